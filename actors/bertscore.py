@@ -1,0 +1,189 @@
+"""BERTScore without IDF, equal to bert-score's for each pair scored alone.
+
+bert-score supplies the tokenization, the layers and the baselines. Loading and matching are done here: its
+loader takes any path that holds "t5" for a T5, and its padding lifts negative similarities to 0, which
+makes a score depend on the rest of the batch.
+"""
+
+import csv
+import hashlib
+import math
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import bert_score
+import torch
+import transformers
+from bert_score.utils import get_hash, model2layers, padding, sent_encode
+from transformers import AutoConfig, AutoModel, AutoTokenizer
+
+from wmcore.errors import InputError
+
+COLUMNS = ("bertscore_precision", "bertscore_recall", "bertscore_f1")
+
+_LAYERS = model2layers | {"demo:minilm": 6}
+_BASELINES = Path(bert_score.__file__).parent / "rescale_baseline"
+# The hub has moved these models under an owner since bert-score's tables were made.
+_OWNERS = ("FacebookAI", "google-bert", "google-t5", "distilbert", "albert", "xlnet")
+_BATCH_TOKENS = 4096
+_LENGTH_IF_UNSTATED = 512
+
+# Unit vectors [tokens, width], and weights [tokens] that sum to 1.
+Embedding = tuple[torch.Tensor, torch.Tensor]
+
+
+@dataclass(frozen=True)
+class Settings:
+    layers: int
+    # Precision, recall and F1 of unrelated texts. None for raw scores.
+    baseline: tuple[float, ...] | None
+    signature: str
+
+
+def resolve(
+    model_name: str, path: str, layers: int | None, rescale: bool, lang: str, baseline: str | None
+) -> Settings:
+    """Checks the options against the model's config. `baseline` is the text of the user's CSV."""
+    owner, _, rest = model_name.partition("/")
+    name = rest if owner in _OWNERS else model_name
+    try:
+        depth = AutoConfig.from_pretrained(path).num_hidden_layers
+    except (OSError, ValueError, AttributeError) as error:
+        raise InputError(f"The BERTScore `model` {model_name!r} cannot be used: {error}") from None
+    if layers is None and name not in _LAYERS:
+        raise InputError(f"bert-score knows no best layer for {model_name!r}. Set `layers`, at most {depth}.")
+    layers = _LAYERS[name] if layers is None else layers
+    if not 0 <= layers <= depth:
+        raise InputError(f"BERTScore's `layers` is {layers}, but {model_name!r} has {depth} layers.")
+    if baseline is not None and not rescale:
+        raise InputError(
+            "BERTScore has a `baseline` that would not be used. Set `rescale: true`, or remove it."
+        )
+    local = model_name.startswith((".", "~")) or Path(model_name).is_absolute()
+    signature = get_hash(
+        Path(name).name if local else name, layers, False, rescale, baseline is not None, False
+    )
+    if not rescale:
+        return Settings(layers, None, signature)
+    if baseline is None:
+        file = _BASELINES / lang.lower() / f"{name}.tsv"
+        if local or not file.is_file():
+            raise InputError(
+                f"bert-score has no baseline for {model_name!r} in the language {lang!r}. "
+                "Set `lang`, give a `baseline` file, or set `rescale: false`."
+            )
+        baseline = file.read_text()
+    numbers = _baseline_row(baseline, layers)
+    digest = hashlib.sha256(repr(numbers).encode()).hexdigest()[:12]
+    return Settings(layers, numbers, f"{signature}_baseline={digest}")
+
+
+def _baseline_row(text: str, layers: int) -> tuple[float, ...]:
+    rows = [[cell.strip() for cell in row] for row in csv.reader(text.lstrip("\ufeff").splitlines()) if row]
+    matches = [row[1:] for row in rows if row[0] == str(layers)]
+    try:
+        (numbers,) = (tuple(map(float, row)) for row in matches)
+    except ValueError:
+        numbers = ()
+    header = [name.upper() for name in rows[0]] if rows else []
+    if header != ["LAYER", "P", "R", "F"] or len(numbers) != 3 or not all(-1 <= n < 1 for n in numbers):
+        raise InputError(
+            "BERTScore's `baseline` must be a CSV with the header LAYER,P,R,F, and one row for "
+            f"layer {layers} with three numbers below 1."
+        )
+    return numbers
+
+
+class BertScore:
+    def __init__(self, path: str, settings: Settings, device: str) -> None:
+        self.settings = settings
+        self.device = device
+        self.model = _load_encoder(path, settings.layers).to(device)
+        self.tokenizer = AutoTokenizer.from_pretrained(path, use_fast=False)
+        if len(self.tokenizer) <= len(self.tokenizer.all_special_ids):
+            raise InputError(f"The BERTScore `model` {path!r} has no tokenizer files.")
+        self.tokenizer.model_max_length = _max_length(self.model, self.tokenizer.model_max_length)
+
+    @torch.inference_mode()
+    def score(self, texts: Sequence[str], references: Sequence[str]) -> dict[str, list]:
+        """A pair in which either side has no tokens scores 0, rescaled or not."""
+        pairs = list(zip(texts, references, strict=True))
+        groups: dict[str, list[str]] = {}
+        for text, reference in dict.fromkeys(pairs):
+            groups.setdefault(text, []).append(reference)
+        # References are few, and are kept. A text is dropped as soon as it is matched.
+        targets = dict(self._embed(dict.fromkeys(references)))
+        others = self._embed(text for text in groups if text not in targets)
+        scores = {}
+        for embeddings in (targets.items(), others):
+            for text, embedding in embeddings:
+                for reference in groups.get(text, ()):
+                    if reference in targets:
+                        scores[text, reference] = self._match(embedding, targets[reference])
+        rows = [scores.get(pair, (0.0, 0.0, 0.0)) for pair in pairs]
+        return {column: [row[i] for row in rows] for i, column in enumerate(COLUMNS)}
+
+    def _embed(self, texts: Iterable[str]) -> Iterator[tuple[str, Embedding]]:
+        """Leaves out the texts that have no token to weigh."""
+        unweighted = {self.tokenizer.cls_token_id, self.tokenizer.sep_token_id}
+        encoded = [(text, sent_encode(self.tokenizer, text)) for text in texts if text.strip()]
+        queue = sorted(
+            (item for item in encoded if set(item[1]) - unweighted), key=lambda item: -len(item[1])
+        )
+        start = 0
+        while start < len(queue):
+            batch = queue[start : start + max(1, _BATCH_TOKENS // len(queue[start][1]))]
+            start += len(batch)
+            padded, _, mask = padding([ids for _, ids in batch], self.tokenizer.pad_token_id or 0)
+            states = self.model(padded.to(self.device), attention_mask=mask.to(self.device))[0]
+            for (text, ids), vectors in zip(
+                batch, torch.nn.functional.normalize(states, dim=-1), strict=True
+            ):
+                weights = torch.tensor([float(i not in unweighted) for i in ids], device=self.device)
+                yield text, (vectors[: len(ids)], weights / weights.sum())
+
+    def _match(self, text: Embedding, reference: Embedding) -> tuple[float, ...]:
+        cosines = text[0] @ reference[0].T
+        precision, recall = torch.stack([cosines.amax(1) @ text[1], cosines.amax(0) @ reference[1]]).tolist()
+        if not math.isfinite(precision + recall):
+            raise FloatingPointError("The BERTScore model gave an embedding that is not finite.")
+        raw = (
+            precision,
+            recall,
+            (2 * precision * recall / (precision + recall) if precision + recall else 0.0),
+        )
+        baseline = self.settings.baseline or (0.0, 0.0, 0.0)
+        return tuple((value - base) / (1 - base) for value, base in zip(raw, baseline, strict=True))
+
+
+def _load_encoder(path: str, layers: int) -> Any:
+    """The model's first `layers` layers. The others are never built."""
+    config = AutoConfig.from_pretrained(path)
+    config.num_hidden_layers = layers
+    verbosity = transformers.logging.get_verbosity()
+    transformers.logging.set_verbosity_error()  # it would list every weight of the dropped layers
+    try:
+        model, report = AutoModel.from_pretrained(
+            path, config=config, dtype=torch.float32, output_loading_info=True
+        )
+    except OSError as error:
+        raise InputError(f"The BERTScore `model` {path!r} cannot be loaded: {error}") from None
+    finally:
+        transformers.logging.set_verbosity(verbosity)
+    # transformers would fill these at random.
+    if missing := sorted(
+        key for key in report["missing_keys"] if not key.startswith(("pooler.", "decoder."))
+    ):
+        raise InputError(f"The BERTScore `model` {path!r} lacks weights, such as {missing[0]}.")
+    return (model.encoder if hasattr(model, "decoder") else model).eval()
+
+
+def _max_length(model: Any, stated: int) -> int:
+    positions = getattr(model.config, "max_position_embeddings", 0)
+    table = getattr(getattr(model, "embeddings", None), "position_embeddings", None)
+    if (reserved := getattr(table, "padding_idx", None)) is not None:
+        positions -= reserved + 1  # RoBERTa counts positions from after its padding index
+    # A tokenizer with no maximum states 1e30, and a model with none 0 or -1.
+    return min((limit for limit in (stated, positions) if 0 < limit < 10**9), default=_LENGTH_IF_UNSTATED)

@@ -1,0 +1,131 @@
+"""Rows of JSON Lines and JSON files."""
+
+import io
+import json
+from collections.abc import Callable, Iterator, Sequence
+from itertools import islice
+
+from flows.readers.columns import Gap, find, names, no_column, record_of
+from flows.readers.source import Source
+from flows.readers.values import WrittenFloat
+from wmcore.errors import InputError
+
+# A JSON document is parsed whole. JSON Lines has no such limit.
+MAX_DOCUMENT_CHARACTERS = 10**9
+
+Items = Iterator[tuple[int, object]]
+
+# Not strict: a raw tab or line break inside a string has only one meaning.
+_DECODER = json.JSONDecoder(object_pairs_hook=record_of, parse_float=WrittenFloat, strict=False)
+
+
+def read_json(
+    source: Source, columns: Sequence[str], optional: Sequence[str], format: str
+) -> Iterator[tuple[int, dict[str, object]]]:
+    if format == "jsonl" or _is_json_lines(source):
+        return _rows(source, "line", lambda: _line_items(source), columns, optional)
+    items = _document_items(source, columns[0])
+    return _rows(source, "item", lambda: enumerate(items, 1), columns, optional)
+
+
+def _rows(
+    source: Source, unit: str, items: Callable[[], Items], columns: Sequence[str], optional: Sequence[str]
+) -> Iterator[tuple[int, dict[str, object]]]:
+    def look_up(number: int, item: object, wanted: Sequence[str]) -> dict[str, object]:
+        try:
+            if isinstance(item, list):
+                hint = f" If the file is one JSON list, set {source.option('format')} to json."
+                raise InputError(
+                    "expected an object or a string, but found a list." + hint * (unit == "line")
+                )
+            record = item if isinstance(item, dict) else {columns[0]: item}
+            return {column: find(record, column) for column in wanted}
+        except InputError as error:
+            raise InputError(f"{source.name}, {unit} {number}: {error}") from None
+
+    # Writers leave out null fields, so only the whole file can show that it lacks a column.
+    unseen = [*columns, *optional]
+    present: dict[str, None] = {}
+    number = 0
+    for number, item in items():
+        unseen = [column for column, value in look_up(number, item, unseen).items() if isinstance(value, Gap)]
+        if not unseen:
+            break
+        if number <= 100:
+            present |= dict.fromkeys(names(item) if isinstance(item, dict) else columns[:1])
+    for column in columns:
+        if column in unseen and number:
+            raise InputError(f"{source.name}: {no_column(column, present)}")
+    wanted = [column for column in (*columns, *optional) if column not in unseen]
+    for number, item in items():
+        values = look_up(number, item, wanted)
+        yield number, {column: None if isinstance(value, Gap) else value for column, value in values.items()}
+
+
+def _parse(source: Source, text: str, line: int | None = None) -> object:
+    try:
+        return _DECODER.decode(text)
+    except json.JSONDecodeError as error:
+        problem = f"not valid JSON at character {error.colno} ({error.msg.removesuffix(' at')})."
+        if line and text.strip() in ("[", "{"):
+            problem += f" If the file is one JSON document, set {source.option('format')} to json."
+        raise source.error(line or error.lineno, problem) from None
+    except (RecursionError, ValueError):
+        raise source.error(line or 1, "the JSON is nested too deeply, or a number is too long.") from None
+
+
+def _line_items(source: Source) -> Items:
+    for number, line in source.lines():
+        if line.strip():
+            yield number, _parse(source, line.rstrip(), number)
+
+
+def _is_json_lines(source: Source) -> bool:
+    head = list(islice((line for _, line in source.lines(MAX_DOCUMENT_CHARACTERS) if line.strip()), 2))
+    if len(head) < 2:
+        return not head
+    try:
+        _parse(source, head[0])
+    except InputError:
+        return False
+    return True
+
+
+def _document_items(source: Source, column: str) -> list:
+    text = io.StringIO()
+    for number, line in source.lines(MAX_DOCUMENT_CHARACTERS):
+        text.write(line)
+        if text.tell() > MAX_DOCUMENT_CHARACTERS:
+            limit = f"{MAX_DOCUMENT_CHARACTERS:,} characters"
+            raise source.error(number, f"a JSON document is limited to {limit}. Use JSON Lines.")
+    document = _parse(source, text.getvalue())
+    if not isinstance(document, dict):
+        return document if isinstance(document, list) else [document]
+    try:
+        return _held_items(document, column)
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+
+
+def _held_items(document: dict, column: str) -> list:
+    """The list of rows in an object, or the object as the only row, as in JSON Lines of one line."""
+    lists = {
+        key: find(document, key) for key, v in document.items() if isinstance(v, list) or v is Gap.REPEATED
+    }
+    own = find(document, column)
+    tables = [
+        rows
+        for rows in lists.values()
+        if isinstance(rows, list)
+        # A list of strings beside other fields may be mere tags, unless it is the column asked for.
+        and (
+            rows is own
+            or len(document) == 1
+            or any(isinstance(row, dict) and (own is Gap.ABSENT or column in row) for row in rows)
+        )
+    ]
+    if len(tables) > 1:
+        raise InputError(f"it holds several lists ({', '.join(map(repr, lists))}). Keep one list of rows.")
+    if tables and tables[0] is own and len(lists) > 1:
+        raise InputError("it holds a list for each column. Write a list of objects, one for each row.")
+    return tables[0] if tables else [document]

@@ -1,0 +1,44 @@
+"""Rows of Parquet files."""
+
+from collections.abc import Iterator, Sequence
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from flows.readers.columns import Gap, find, pick, record_of
+from flows.readers.source import MAX_UNPACKED_BYTES, Source
+from wmcore.errors import InputError
+
+
+def read_parquet(
+    source: Source, columns: Sequence[str], optional: Sequence[str]
+) -> Iterator[tuple[int, dict[str, object]]]:
+    data = source.open().read()
+    try:
+        file = pq.ParquetFile(pa.BufferReader(data))
+        size = sum(file.metadata.row_group(i).total_byte_size for i in range(file.num_row_groups))
+        if size > MAX_UNPACKED_BYTES:
+            raise InputError(f"it unpacks to more than the limit of {MAX_UNPACKED_BYTES:,} bytes.")
+        outline = _outline(file.schema_arrow)
+        for column in columns:
+            pick(outline, column)
+        wanted = [column for column in (*columns, *optional) if find(outline, column) is not Gap.ABSENT]
+        needed = [
+            key
+            for key, inner in outline.items()
+            if inner is not Gap.REPEATED and any(find({key: inner}, c) is not Gap.ABSENT for c in wanted)
+        ]
+        batches = file.iter_batches(batch_size=256, columns=needed)
+        records = (record for batch in batches for record in batch.to_pylist(maps_as_pydicts="strict"))
+        for number, record in enumerate(records, 1):
+            values = {column: find(record, column) for column in wanted}
+            yield number, {column: None if isinstance(v, Gap) else v for column, v in values.items()}
+    except InputError as error:
+        raise InputError(f"{source.name}: {error}") from None
+    except (pa.ArrowException, OSError, ValueError, KeyError) as error:
+        raise InputError(f"{source.name} is not a whole, valid Parquet file: {error}") from None
+
+
+def _outline(fields: pa.Schema | pa.StructType) -> dict[str, object]:
+    """A record with the file's columns, to look names up in before any row is read."""
+    return record_of([(f.name, _outline(f.type) if pa.types.is_struct(f.type) else f.type) for f in fields])
