@@ -1,0 +1,33 @@
+"""Watermark maths: keyed randomness, key schemes, rules and detectors."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from wmcore.errors import InputError
+
+if TYPE_CHECKING:
+    from wmcore.detectors.detection import Detection
+    from wmcore.laws import Binomial, Gamma
+    from wmcore.randomness import Keyed
+    from wmcore.rule import Rule
+    from wmcore.step import Step
+    from wmcore.watermark import Watermark
+
+__all__ = ["Binomial", "Detection", "Gamma", "InputError", "Keyed", "Rule", "Step", "Watermark"]
+
+# Loaded on first use, so that importing the error class costs neither scipy nor torch.
+_MODULES = {
+    "Binomial": "laws",
+    "Detection": "detectors.detection",
+    "Gamma": "laws",
+    "Keyed": "randomness",
+    "Rule": "rule",
+    "Step": "step",
+    "Watermark": "watermark",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _MODULES:
+        raise AttributeError(f"module 'wmcore' has no attribute {name!r}")
+    return getattr(import_module(f"wmcore.{_MODULES[name]}"), name)

@@ -1,0 +1,52 @@
+"""What a watermark rule is: a draw, a score and the score's null law."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+from typing import TYPE_CHECKING, ClassVar
+
+from wmcore.numeric import Numeric
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from wmcore.laws import Law
+    from wmcore.randomness import Floats, Keyed
+    from wmcore.step import Step
+
+
+class Rule:
+    """Subclass as a frozen dataclass, whose fields are the rule's spec keys.
+
+    Set `distortion_free`, and write `score` and at least one of `reweight` and `draw`.
+    """
+
+    distortion_free: ClassVar[bool]
+    default_repeats: ClassVar[str] = "skip"
+
+    def reweight(self, step: Step) -> Tensor:
+        """The distribution of the token given the key, [rows, candidates]."""
+        raise NotImplementedError
+
+    def draw(self, step: Step) -> tuple[Tensor, Tensor | None]:
+        """The chosen column of `step.p`, and the total variation from P if known. Both [rows, 1]."""
+        keyed = self.reweight(step)
+        return step.sample(keyed), (keyed - step.p).abs().sum(1, keepdim=True) / 2
+
+    def score(self, token: Keyed) -> Floats:
+        """The evidence in each observed token, elementwise in numpy. Higher is more."""
+        raise NotImplementedError
+
+    def null(self) -> Law:
+        """The law of the score without a watermark. Override it where a closed form is known."""
+        return Numeric(self.score)
+
+
+def defines(rule: type[Rule], method: str) -> bool:
+    return getattr(rule, method) is not getattr(Rule, method)
+
+
+@lru_cache(maxsize=64)
+def null_law(rule: Rule) -> Law:
+    """Cached here and not on the rule, so that its tables are never pickled."""
+    return rule.null()

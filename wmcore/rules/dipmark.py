@@ -1,0 +1,43 @@
+"""DiPmark (Wu et al. 2023): the first α of the mass in keyed order moves to the last α."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+from wmcore.errors import InputError
+from wmcore.rule import Rule
+from wmcore.rules.warp import draw_warped, sigmoid_law, sigmoid_score, warped
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from wmcore.laws import Law
+    from wmcore.randomness import Floats, Keyed
+    from wmcore.step import Step
+
+
+@dataclass(frozen=True)
+class Dipmark(Rule):
+    alpha: float = 0.45
+    distortion_free = True
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.alpha <= 0.5:
+            raise InputError(f"alpha must be from 0 to 0.5, not {self.alpha}")
+
+    def reweight(self, step: Step) -> Tensor:
+        return warped(step, self._warp)
+
+    def draw(self, step: Step) -> tuple[Tensor, Tensor]:
+        x = step.fresh()
+        return draw_warped(step, x.where(x > self.alpha, 1 - x), self._warp)
+
+    def score(self, token: Keyed) -> Floats:
+        return sigmoid_score(token)
+
+    def null(self) -> Law:
+        return sigmoid_law()
+
+    def _warp(self, c: Tensor) -> Tensor:
+        return (c - self.alpha).clamp(min=0) + (c - 1 + self.alpha).clamp(min=0)

@@ -1,0 +1,46 @@
+"""The green list (Kirchenbauer et al. 2023): δ is added to the logits of a keyed share γ of tokens."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from wmcore.errors import InputError
+from wmcore.laws import Binomial
+from wmcore.rule import Rule
+
+if TYPE_CHECKING:
+    from torch import Tensor
+
+    from wmcore.randomness import Floats, Keyed
+    from wmcore.step import Step
+
+
+@dataclass(frozen=True)
+class Soft(Rule):
+    delta: float = 2.0
+    gamma: float = 0.5
+    distortion_free = False
+    default_repeats = "reuse"
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.delta <= 50:
+            raise InputError(f"delta must be from 0 to 50, not {self.delta}")
+        if not 1e-6 <= self.gamma < 1:
+            raise InputError(f"gamma must be at least 0.000001 and below 1, not {self.gamma}")
+
+    def draw(self, step: Step) -> tuple[Tensor, Tensor]:
+        boost = math.expm1(self.delta)
+        weights = step.above(1 - self.gamma).to(step.p.dtype).mul_(step.p)
+        green = weights.sum(1, keepdim=True).clamp(max=1)
+        weights.mul_(boost).add_(step.p)
+        return step.sample(weights), boost * green * (1 - green) / (1 + boost * green)
+
+    def score(self, token: Keyed) -> Floats:
+        return (token.u > 1 - self.gamma).astype(np.float64)
+
+    def null(self) -> Binomial:
+        return Binomial(self.gamma)

@@ -1,0 +1,96 @@
+"""Watermarked sampling for a fixed set of generations, one step at a time."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from wmcore.distribution import Distribution
+from wmcore.randomness import Words, derive, hash_contexts, member_words
+from wmcore.schemes import Fixed, History
+from wmcore.step import Step
+from wmcore.watermark import Watermark
+
+# Rules hold a few float64 copies of P, so a draw takes this many candidates at a time.
+_MOST_CANDIDATES = 2**22
+# A seed's streams: one per step from 0 up, and these two for choices made once per generation.
+_OFFSET_STREAM, _MEMBER_STREAM = -1, -2
+
+
+@dataclass(frozen=True)
+class Draw:
+    """One entry per row."""
+
+    tokens: Tensor
+    total_variation: Tensor  # From P. 0 on a step that is not watermarked, NaN if the rule gives none.
+    keys: list[int | None]  # Unsigned 64-bit, pool member included. None on a step not watermarked.
+
+
+class Sampler:
+    """All fresh randomness is a function of a generation's seed and the step. `mark` None samples from P."""
+
+    def __init__(
+        self, mark: Watermark | None, seeds: Sequence[int], prefixes: Sequence[Sequence[int]]
+    ) -> None:
+        self._mark = mark
+        self._seeds = np.array(seeds, np.uint64)
+        ring = mark.scheme.fixed_keys if mark and isinstance(mark.scheme, Fixed) else 1
+        offsets = derive(self._seeds, _OFFSET_STREAM) % np.uint64(ring)
+        self._members = member_words(
+            derive(self._seeds, _MEMBER_STREAM) % np.uint64(mark.pool if mark else 1)
+        )
+        self._histories = [History(*pair) for pair in zip(prefixes, offsets.tolist(), strict=True)]
+
+    def draw(self, rows: Sequence[int], step: int, dist: Distribution) -> Draw:
+        """The next token of generations `rows`; `dist` has a row for each. Never waits for the device."""
+        if len(rows) != len(dist.probs):
+            raise ValueError(f"{len(rows)} generations, but {len(dist.probs)} distributions")
+        keys = self._keys(rows, step)
+        seeds = derive(self._seeds[list(rows)], step)
+        words = np.array([key or 0 for key in keys], np.uint64)
+        device, most = dist.probs.device, max(1, _MOST_CANDIDATES // dist.probs.shape[1])
+        parts = []
+        for marked in (True, False):
+            group = [at for at, key in enumerate(keys) if (key is not None) == marked]
+            parts += [(marked, group[start : start + most]) for start in range(0, len(group), most)]
+        if len(parts) == 1:
+            return Draw(*self._choose(parts[0][0], dist, words, seeds), keys)
+        tokens = torch.empty(len(rows), dtype=torch.int64, device=device)
+        variation = torch.empty(len(rows), dtype=torch.float32, device=device)
+        for marked, part in parts:
+            index = torch.tensor(part, device=device)
+            chosen, moved = self._choose(marked, dist.select(index), words[part], seeds[part])
+            tokens.index_copy_(0, index, chosen)
+            variation.index_copy_(0, index, moved)
+        return Draw(tokens, variation, keys)
+
+    def advance(self, rows: Sequence[int], tokens: Sequence[int]) -> None:
+        """Record the tokens that generations `rows` went on with."""
+        for row, token in zip(rows, tokens, strict=True):
+            self._histories[row].tokens.append(token)
+
+    def _keys(self, rows: Sequence[int], step: int) -> list[int | None]:
+        if self._mark is None:
+            return [None] * len(rows)
+        scheme = self._mark.scheme
+        contexts = [scheme.context(self._histories[row], step) for row in rows]
+        distinct = list(set(contexts) - {None})
+        hashed = hash_contexts(self._mark.secret, scheme.label, [context or b"" for context in distinct])
+        key_of = dict(zip(distinct, hashed.tolist(), strict=True))
+        return [
+            None if context is None else key_of[context] ^ member
+            for context, member in zip(contexts, self._members[list(rows)].tolist(), strict=True)
+        ]
+
+    def _choose(self, marked: bool, dist: Distribution, keys: Words, seeds: Words) -> tuple[Tensor, Tensor]:
+        step = Step(dist, keys, seeds)
+        if marked and self._mark:
+            columns, variation = self._mark.rule.draw(step)
+        else:
+            columns, variation = step.sample(step.p), None
+        if variation is None:
+            variation = step.p.new_full((len(keys),), math.nan if marked else 0.0)
+        return dist.token_at(columns.reshape(-1, 1))[:, 0], variation.reshape(-1).float()

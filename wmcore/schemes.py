@@ -1,0 +1,96 @@
+"""Key schemes: the key of each step while generating, and the tokens that a detector may score."""
+
+import struct
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from wmcore.errors import InputError
+from wmcore.randomness import Ints, Words, hash_contexts
+
+
+def _pack(values: Sequence[int]) -> bytes:
+    return struct.pack(f"<{len(values)}I", *values)
+
+
+class History:
+    """What a scheme knows of one generation."""
+
+    def __init__(self, prefix: Sequence[int], offset: int = 0) -> None:
+        self.tokens = list(prefix)
+        self.offset = offset
+        self.first_use: dict[bytes, int] = {}
+
+
+@dataclass(frozen=True)
+class Ngram:
+    """The key follows from the last `ngram` tokens."""
+
+    repeats: str
+    ngram: int = 5
+    label = "ngram"
+
+    def __post_init__(self) -> None:
+        if not 0 <= self.ngram <= 1024:
+            raise InputError(f"ngram must be from 0 to 1024, not {self.ngram}")
+        if self.repeats not in ("skip", "reuse"):
+            raise InputError(f"repeats must be skip or reuse, not {self.repeats!r}")
+        if self.ngram == 0 and self.repeats == "skip":
+            raise InputError("ngram: 0 needs repeats: reuse, or only the first token would be watermarked")
+
+    def context(self, history: History, step: int) -> bytes | None:
+        context = _pack(history.tokens[-self.ngram :]) if self.ngram else b""
+        if self.repeats == "skip" and history.first_use.setdefault(context, step) != step:
+            return None
+        return context
+
+    def scored(self, text: Ints, share_keys: bool) -> tuple[list[int], list[bytes]]:
+        """Places and contexts of the tokens whose scores are independent under the null.
+
+        Different tokens under one key have independent `u` but the same `r`, so the caller says
+        whether its score can bear a shared key.
+        """
+        data, width = text.astype("<u4").tobytes(), 4 * self.ngram
+        span = width + 4 if self.repeats == "reuse" and share_keys else width
+        # Backwards, so that the first occurrence is the one that stays.
+        first = {data[at : at + span]: at for at in range(len(data) - width - 4, -1, -4)}
+        starts = sorted(first.values())
+        return [(at + width) >> 2 for at in starts], [data[at : at + width] for at in starts]
+
+
+@dataclass(frozen=True)
+class Position:
+    """The key follows from the step number."""
+
+    label = "position"
+
+    def context(self, history: History, step: int) -> bytes | None:
+        return _pack([step])
+
+    def contexts(self, steps: int) -> list[bytes]:
+        return [_pack([step]) for step in range(steps)]
+
+
+@dataclass(frozen=True)
+class Fixed:
+    """A ring of keys, entered at a fresh offset and followed for one turn.
+
+    Detectors also stop after one turn: a looping text could otherwise meet a key twice with the
+    same token, and count that score twice.
+    """
+
+    fixed_keys: int = 256
+    label = "fixed"
+
+    def __post_init__(self) -> None:
+        if not 1 <= self.fixed_keys <= 16384:
+            raise InputError(f"fixed_keys must be from 1 to 16384, not {self.fixed_keys}")
+
+    def context(self, history: History, step: int) -> bytes | None:
+        return _pack([(step + history.offset) % self.fixed_keys]) if step < self.fixed_keys else None
+
+    def ring(self, secret: bytes) -> Words:
+        return hash_contexts(secret, self.label, (_pack([index]) for index in range(self.fixed_keys)))
+
+
+Scheme = Ngram | Position | Fixed
+SCHEMES: dict[str, type[Scheme]] = {"ngram": Ngram, "position": Position, "fixed": Fixed}
