@@ -1,0 +1,38 @@
+"""The false-positive rate of the same unwatermarked texts under many secrets."""
+
+from collections.abc import Iterator
+from math import isnan, log10
+
+import numpy as np
+import pandas as pd
+
+from evaluation.records import LEVELS
+from evaluation.statistics.detection import flagged, verdicts
+from evaluation.statistics.intervals import Bootstrap, Estimate, rate
+from evaluation.statistics.rows import ByPrompt, Row
+
+
+def calibration_rows(calibration: pd.DataFrame, bootstrap: Bootstrap) -> Iterator[Row]:
+    is_own = calibration["secret"] == 0
+    own, rest = verdicts(calibration[is_own]), calibration[~is_own]
+    # The texts are the same under every secret, so here the independent unit is the secret.
+    others = ByPrompt(rest["secret"].to_numpy(), verdicts(rest).values)
+    secrets = len(others.ids)
+    for level in LEVELS:
+        found = {}
+        if own:
+            found["fpr_secrets_own"] = flagged(own, level)
+        if others:
+            rates = others.total(others.values <= log10(level)) / others.counts
+            mean = bootstrap.mean(rates).clipped(0.0, 1.0)
+            found["fpr_secrets"] = rate(rates, np.ones(secrets), secrets) if isnan(mean.low) else mean
+            found["fpr_secrets_min"] = Estimate(rates.min(), secrets)
+            found["fpr_secrets_max"] = Estimate(rates.max(), secrets)
+            if secrets > 1:
+                found["fpr_secrets_std"] = Estimate(rates.std(ddof=1), secrets)
+            if own:
+                ours = found["fpr_secrets_own"].value
+                rank = ((rates < ours).mean() + (rates <= ours).mean()) / 2
+                found["fpr_secrets_rank"] = Estimate(rank, secrets)
+        for stat, estimate in found.items():
+            yield Row(stat, "exact", estimate, level=level)

@@ -1,0 +1,93 @@
+"""Quality of one answer, and bias over many answers to a prompt (the Δ of arXiv 2406.02603)."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import reduce
+
+import numpy as np
+from scipy import special
+
+from evaluation.statistics.intervals import Bootstrap, Estimate
+from evaluation.statistics.rows import ByPrompt, Row
+
+
+def one_time_rows(metric: str, arm: ByPrompt, bootstrap: Bootstrap) -> Iterator[Row]:
+    yield Row("mean", metric, arm.mean(bootstrap))
+    rows = len(arm)
+    if rows > 1:
+        squares = arm.total((arm.values - arm.values.mean()) ** 2) * rows / (rows - 1)
+        yield Row("std", metric, bootstrap.ratio(squares, arm.counts, rows).root())
+
+
+def comparison_rows(
+    metric: str, arm: ByPrompt, baseline: ByPrompt, floor: ByPrompt | None, bootstrap: Bootstrap
+) -> Iterator[Row]:
+    """Each statistic uses the prompts that have a value in all the arms it compares."""
+    ours, theirs = _shared(arm, baseline)
+    if not len(ours):
+        return
+    gaps = arm.means[ours] - baseline.means[theirs]
+    yield Row("shift", metric, bootstrap.mean(gaps))
+    yield Row("delta", metric, bootstrap.mean(np.abs(gaps)).clipped(0.0))
+    if floor is not None:
+        yield from _delta_ratio(metric, arm, baseline, floor, bootstrap)
+
+    repeated = (arm.counts[ours] > 1) & (baseline.counts[theirs] > 1)
+    if repeated.any():
+        ours, theirs, gaps = ours[repeated], theirs[repeated], gaps[repeated]
+        noise = _variance_of_mean(arm, ours) + _variance_of_mean(baseline, theirs)
+        yield Row("bias", metric, bootstrap.mean(gaps**2 - noise).root())
+        yield Row("bias_p", metric, Estimate(_bias_p(arm, ours, baseline, theirs), len(gaps)))
+
+
+def _delta_ratio(
+    metric: str, arm: ByPrompt, baseline: ByPrompt, floor: ByPrompt, bootstrap: Bootstrap
+) -> Iterator[Row]:
+    ours, theirs, repeats = _shared(arm, baseline, floor)
+    gaps = np.abs(arm.means[ours] - baseline.means[theirs])
+    floor_gaps = np.abs(floor.means[repeats] - baseline.means[theirs])
+    if floor_gaps.any():
+        ratio = bootstrap.ratio(gaps, floor_gaps, len(gaps)).clipped(0.0)
+        if np.count_nonzero(floor_gaps) < 2:
+            # One prompt says nothing about how much the denominator varies.
+            ratio = replace(ratio, low=np.nan, high=np.nan)
+        yield Row("delta_ratio", metric, ratio)
+
+
+def _shared(*arms: ByPrompt) -> list[np.ndarray]:
+    """Where the prompts that all arms have are in each."""
+    ids = reduce(np.intersect1d, (arm.ids for arm in arms))
+    return [np.searchsorted(arm.ids, ids) for arm in arms]
+
+
+def _variance_of_mean(arm: ByPrompt, prompts: np.ndarray) -> np.ndarray:
+    samples = arm.counts[prompts]
+    return arm.central(2)[prompts] / (samples - 1) / samples
+
+
+def _bias_p(arm: ByPrompt, ours: np.ndarray, baseline: ByPrompt, theirs: np.ndarray) -> float:
+    """A p-value for "each prompt's answers have the same law in both arms".
+
+    Each prompt's squared gap is divided by its mean under shuffling of the two arms' labels, so that one
+    prompt with wild perplexities cannot drown the rest. The sum is then close to chi-squared.
+    """
+    m, k = arm.counts[ours], baseline.counts[theirs]
+    gaps = arm.means[ours] - baseline.means[theirs]
+    second, fourth = np.zeros((2, len(gaps)))
+    for side, at, offset in ((arm, ours, gaps * k / (m + k)), (baseline, theirs, -gaps * m / (m + k))):
+        count, (c2, c3, c4) = side.counts[at], (side.central(power)[at] for power in (2, 3, 4))
+        second += c2 + count * offset**2
+        fourth += c4 + 4 * offset * c3 + 6 * offset**2 * c2 + count * offset**4
+    varied = second > 0
+    if not varied.any():
+        return 1.0
+    m, k, gaps, second, fourth = (values[varied] for values in (m, k, gaps, second, fourth))
+
+    # Moments of the sum of m centred values drawn without replacement. e_j: j given rows are all drawn.
+    e1, e2, e3, e4 = np.cumprod([(m - j) / (m + k - j) for j in range(4)], axis=0)
+    variance = second * (e1 - e2)
+    moment = fourth * (e1 - 7 * e2 + 12 * e3 - 6 * e4) + 3 * second**2 * (e2 - 2 * e3 + e4)
+    statistic = ((gaps * m * k / (m + k)) ** 2 / variance).sum()
+    # Skewed values with unequal sample counts give heavier tails than chi-squared has.
+    scale = max(1.0, (moment / variance**2 - 1).mean() / 2)
+    return float(special.chdtrc(len(gaps) / scale, statistic / scale))

@@ -1,0 +1,179 @@
+"""Values against by-hand computations and independent libraries, and data with parts missing."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pytest
+from made_up_scores import frame, made_up_arm
+from scipy.stats import binomtest
+from sklearn.metrics import roc_auc_score, roc_curve
+
+from evaluation.bleu import corpus_score
+from evaluation.records import SUMMARY_SCHEMA, ArmScores, Detections
+from evaluation.statistics import summarize_arm
+
+NONE = ArmScores("none", frame(x=[[1.0, 3.0], [2.0, 2.0], [0.0, 4.0]]))
+FLOOR = ArmScores("none-repeat", frame(x=[[2.0, 3.0], [1.0, 1.0], [2.0, 2.0]]))
+ARM = ArmScores("arm", frame(x=[[6.0, 6.0], [1.0, -1.0], [3.0, 5.0]]))
+
+
+def stats(arm, baseline=NONE, floor=FLOOR):
+    return summarize_arm(arm, baseline, floor, seed=0).stats
+
+
+def one(table, stat, **where):
+    for column, value in {"stat": stat, **where}.items():
+        table = table[table[column] == value]
+    (row,) = table.itertuples()
+    return row
+
+
+def detected(marked, unmarked, **options):
+    frames = (frame(log10_p=side, tokens=np.full(np.shape(side), 20)) for side in (marked, unmarked))
+    return replace(ARM, detections=iter([Detections("exact", None, *frames, **options)]))
+
+
+def test_quality_by_hand():
+    # Gaps to `none` are 4, -2, 2; the floor's are 0.5, -1, 0; the noise terms are 1, 1, 5.
+    table = stats(ARM)
+    expected = {
+        "mean": 20 / 6,
+        "std": np.std([6, 6, 1, -1, 3, 5], ddof=1),
+        "shift": 4 / 3,
+        "delta": 8 / 3,
+        "delta_ratio": 8 / 1.5,
+        "bias": np.sqrt((24 - 7) / 3),
+    }
+    for stat, value in expected.items():
+        row = one(table, stat)
+        assert row.value == pytest.approx(value)
+        assert row.low < row.value < row.high
+        assert row.n == (6 if stat in ("mean", "std") else 3)
+
+
+def test_unwatermarked_arms_are_not_compared_with_themselves():
+    assert set(stats(NONE).stat) == {"mean", "std"}
+    assert set(stats(FLOOR).stat) == {"mean", "std", "shift", "delta", "bias", "bias_p"}
+
+
+def test_missing_values_and_prompts_leave_one_metric_only():
+    arm = ArmScores("arm", frame(x=[[6, np.nan], [np.nan, np.nan], [3, 5], [9, 9]], y=np.ones((4, 2))))
+    table = stats(arm, floor=None)
+    assert (one(table, "mean", metric="x").n, one(table, "mean", metric="y").n) == (5, 8)
+    assert (one(table, "delta").value, one(table, "delta").n) == (3, 2)
+    assert one(table, "bias").n == 1
+    assert "delta_ratio" not in set(table.stat)
+
+
+def test_one_sample_reports_what_has_meaning():
+    arms = [made_up_arm("arm", samples=1, power=3), made_up_arm("none", samples=1)]
+    found = set(stats(*arms, made_up_arm("none-repeat", samples=1)).stat)
+    assert {"mean", "std", "shift", "delta", "delta_ratio", "auc", "tpr", "total_variation"} <= found
+    assert not found & {"bias", "bias_p", "distinct", "collision"}
+
+
+def test_one_prompt_has_values_and_no_intervals():
+    table = stats(made_up_arm("arm", prompts=1, power=3), made_up_arm("none", prompts=1), None)
+    assert table.value.notna().all()
+    assert table[table.stat != "fpr_secrets"][["low", "high"]].isna().all(axis=None)
+
+
+@pytest.mark.parametrize("prompts", [2, 3, 30])
+def test_intervals_have_width_and_hold_their_value(prompts):
+    names = {"arm": 9, "none": None, "none-repeat": None}
+    table = stats(*(made_up_arm(name, prompts, power=z, attacks={"a": 0.0}) for name, z in names.items()))
+    assert pa.Table.from_pandas(table, SUMMARY_SCHEMA).num_rows == len(table)
+    table = table.dropna(subset="low")
+    assert ((table.low < table.high) & table.value.between(table.low, table.high)).all()
+    assert np.isfinite(table.high).all()
+
+
+def test_row_order_changes_nothing_and_the_seed_only_intervals():
+    def shuffled(rows):
+        return rows.sample(frac=1, random_state=1)
+
+    arm, none = made_up_arm("arm", power=2, attacks={"a": 0.1}), made_up_arm("none")
+    found = [replace(d, marked=shuffled(d.marked), unmarked=shuffled(d.unmarked)) for d in arm.detections]
+    attacks = {"a": shuffled(arm.attacks["a"])}
+    mixed = ArmScores(
+        "arm", shuffled(arm.metrics), shuffled(arm.variety), {}, found, attacks, shuffled(arm.calibration)
+    )
+    first = summarize_arm(arm, none, None, 0)
+    second = summarize_arm(mixed, replace(none, metrics=shuffled(none.metrics)), None, 0)
+    for part in ("stats", "roc", "quantiles"):
+        pd.testing.assert_frame_equal(getattr(first, part), getattr(second, part), check_exact=True)
+    reseeded = summarize_arm(arm, none, None, 1).stats
+    assert reseeded.value.equals(first.stats.value)
+    assert not reseeded.high.equals(first.stats.high)
+
+
+def test_auc_and_roc_equal_scikit_learn_with_ties():
+    rng = np.random.default_rng(0)
+    marked, unmarked = (np.minimum(rng.normal(at, 1, (n, 7)).round(1), 0) for at, n in ((-1, 30), (0, 25)))
+    summary = summarize_arm(detected(marked, unmarked), NONE, None, 0)
+    truth, score = np.r_[np.ones(marked.size), np.zeros(unmarked.size)], -np.r_[marked, unmarked].ravel()
+    assert one(summary.stats, "auc").value == pytest.approx(roc_auc_score(truth, score), abs=1e-12)
+    fpr, tpr, _ = roc_curve(truth, score, drop_intermediate=False)
+    points = set(zip(summary.roc.fpr, summary.roc.tpr, strict=True))
+    assert len(points) > 10
+    assert points <= set(zip(fpr, tpr, strict=True))
+
+
+def test_threshold_is_inclusive_and_unscored_texts_count():
+    table = stats(detected([[-2.0, -1.99], [np.nan, -np.inf]], [[0.0, -1.0], [0.0, 0.0]]))
+    assert (one(table, "tpr", level=0.01).value, one(table, "tpr", level=0.01).n) == (0.5, 4)
+    assert one(table, "fpr", level=0.1).value == 0.25
+
+
+def test_perfect_rates_are_bounded_by_the_number_of_prompts():
+    arm = detected(np.full((20, 50), -9.0), np.zeros((20, 50)))
+    table = stats(replace(arm, variety=frame(text_hash=np.arange(1000).reshape(20, 50))))
+    bound = binomtest(20, 20).proportion_ci().low
+    for row in (one(table, "auc"), one(table, "tpr", level=0.01), one(table, "distinct")):
+        assert (row.value, row.low, row.high) == pytest.approx((1, bound, 1))
+    assert one(table, "fpr", level=0.01).high == pytest.approx(1 - bound)
+
+
+def test_uncalibrated_scores_give_only_auc():
+    table = stats(detected([[-5.0], [3.0]], [[4.0], [np.nan]], calibrated=False))
+    assert table[table.metric == "exact"][["stat", "value"]].to_numpy().tolist() == [["auc", 1.0]]
+
+
+def test_length_bins_end_at_powers_of_two():
+    marked = frame(log10_p=[[0.0, -3, -3], [0, -3, -3]], tokens=[[0, 8, 9], [16, 16, 100]])
+    table = stats(replace(ARM, detections=[Detections("exact", None, marked, marked)]))
+    bins = table[(table.stat == "tpr_length") & (table.level == 0.01)]
+    assert bins[["tokens", "value", "n"]].to_numpy().tolist() == [[8, 0.5, 2], [16, 2 / 3, 3], [128, 1, 1]]
+
+
+def test_variety_by_hand():
+    variety = frame(
+        text_hash=[[1, 1], [1, 2]],
+        watermarked_steps=[[10, 10], [20, 0]],
+        collided_steps=[[10, 10], [2, 0]],
+        total_variation=[[0.1, 0.3], [0.5, np.nan]],
+    )
+    table = stats(replace(ARM, variety=variety))
+    values = [one(table, stat).value for stat in ("distinct", "collision", "total_variation")]
+    assert values == pytest.approx([0.75, 22 / 40, 14 / 40])
+
+
+def test_calibration_by_hand():
+    hits = {0: 1, 1: 0, 2: 1, 3: 3, 4: 4}
+    parts = [frame(log10_p=-3.0 * (np.arange(4) < k)[:, None]).assign(secret=s) for s, k in hits.items()]
+    table = stats(replace(ARM, calibration=pd.concat(parts)))
+    expected = {"": 0.5, "_min": 0, "_max": 1, "_own": 0.25, "_rank": 1.5 / 4}
+    expected["_std"] = np.std([0, 0.25, 0.75, 1], ddof=1)
+    assert {end: one(table, f"fpr_secrets{end}", level=0.01).value for end in expected} == expected
+
+
+@pytest.mark.parametrize("prompts", [40, 2500])
+def test_corpus_score_is_that_of_the_summed_statistics(prompts):
+    # sacrebleu's layout: two lengths, then matches and totals for each order.
+    matches = np.random.default_rng(0).binomial(20, [0.6, 0.4, 0.2, 0.1], (2 * prompts, 4))
+    statistics = np.c_[np.full((2 * prompts, 2), 20), matches, np.full((2 * prompts, 4), 20)]
+    row = one(stats(replace(ARM, corpus={"bleu": (np.arange(2 * prompts) // 2, statistics)})), "corpus")
+    assert row.value == corpus_score("bleu", statistics.sum(axis=0))
+    assert 1 < (row.high - row.low) * np.sqrt(prompts) < 25
