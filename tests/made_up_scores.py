@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from evaluation.records import ArmScores, Detections
+from evaluation.records import ArmScores, Detections, Summary
+from evaluation.statistics import summarize_arm
 
 
 def frame(**columns):
@@ -53,3 +54,10 @@ def made_up_arm(name, prompts=30, samples=8, bias=0.0, power=None, variety=1.0, 
         effects[label] = frame(changed=share, similarity=1 - share)
     calibration = pd.concat([verdicts(0, "exact").assign(secret=secret) for secret in range(21)])
     return ArmScores(name, metrics, frame(**columns), {}, detections, effects, calibration)
+
+
+def summary_of(arms):
+    """The summary of a run whose arms include `none`."""
+    named = {arm.arm: arm for arm in arms}
+    parts = [summarize_arm(arm, named["none"], named.get("none-repeat"), seed=0) for arm in arms]
+    return Summary(*(pd.concat(getattr(p, name) for p in parts) for name in ("stats", "roc", "quantiles")))

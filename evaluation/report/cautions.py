@@ -1,0 +1,92 @@
+"""Reasons to doubt the findings, read from the same summary."""
+
+from collections.abc import Iterator
+
+from evaluation.records import FLOOR
+from evaluation.report.frontier import Frontier
+from evaluation.report.results import Results, average
+from evaluation.report.wording import counted, fraction, listed, nominal, percent, with_interval
+
+LEAST_CHANGED = 0.02
+LEAST_SIMILAR = 0.3
+FLOOR_ALARM = 0.01
+UNLUCKY_RANK = 0.95
+
+
+def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
+    """Each caution's topic and text."""
+    if frontier.at_chance:
+        text = f"The AUC cannot be told from chance for {listed(frontier.at_chance)}."
+        yield "At chance", f"{text} The watermark is weak, or the texts too short, few or predictable."
+    topics = {
+        "False positives": _false_positives(results),
+        "Attacks": _attacks(results),
+        "Left out": _left_out(results),
+        "Noise floor": _floor(results),
+        "One secret": _secret(results),
+    }
+    for topic, sentences in topics.items():
+        if text := " ".join(sentences):
+            yield topic, text
+
+
+def _false_positives(results: Results) -> Iterator[str]:
+    level = results.report.level
+    for detector in results.detectors:
+        for stat, texts in (("fpr", "unwatermarked answers"), ("fpr_human", "human texts")):
+            rates = results.get(stat, detector, level=level)
+            if above := sorted((a for a in rates if rates[a].low > level), key=lambda a: -rates[a].value):
+                yield f"On {texts} the {detector} detector's FPR is above the nominal {nominal(level)} for"
+                yield f"{listed(above)}, reaching {with_interval(rates[above[0]], percent)}."
+
+
+def _attacks(results: Results) -> Iterator[str]:
+    idle, ruinous = [], []
+    for label in results.attacks:
+        changed, similar = (results.of_marked("attack", m, attack=label) for m in ("changed", "similarity"))
+        if changed and average(changed.values()) < LEAST_CHANGED:
+            idle.append(f"{label} ({percent(average(changed.values()))} of tokens)")
+        # A crop is meant to drop most of a text, and what it keeps is intact.
+        cropped = results.report.attacks.get(label, ("", None))[0] == "crop"
+        if similar and not cropped and average(similar.values()) < LEAST_SIMILAR:
+            ruinous.append(f"{label} (similarity {fraction(average(similar.values()))})")
+    if idle:
+        yield f"Nearly nothing was changed by {listed(idle)}, so surviving that shows no robustness."
+    if ruinous:
+        yield f"Little of the text was left by {listed(ruinous)}, so failing there may show no weakness."
+
+
+def _left_out(results: Results) -> Iterator[str]:
+    means = [results.get("mean", metric) for metric in results.metrics]
+    lacking = {}
+    for arm, lead in results.get("mean", results.lead).items():
+        answers = max(mean[arm].n for mean in means if arm in mean)
+        if lead.n < answers:
+            lacking[arm] = f"{arm} ({answers - lead.n:,} of {answers:,})"
+    if lacking:
+        yield f"Answers with no {results.lead}, such as empty ones, are left out of that metric for"
+        yield f"{listed(lacking.values())}."
+
+
+def _floor(results: Results) -> Iterator[str]:
+    p = results.get("bias_p", results.lead).get(FLOOR)
+    if p and p.value < FLOOR_ALARM:
+        yield f"The two unwatermarked arms differ in {results.lead} (p = {p.value:.1g}), which only chance"
+        yield "should cause. Check that they were made alike before trusting any bias."
+
+
+def _secret(results: Results) -> Iterator[str]:
+    if not results.marked:
+        return
+    yield "All results are conditional on one secret."
+    level = results.report.level
+    ranks = results.get("fpr_secrets_rank", "exact", level=level)
+    if not ranks:
+        return
+    top = max(ranks, key=lambda arm: ranks[arm].value)
+    own, others = (results.get(s, "exact", level=level)[top] for s in ("fpr_secrets_own", "fpr_secrets"))
+    yield f"Among {counted(others.n, 'other secret')} it ranks worst for {top}, above {ranks[top].value:.0%}"
+    yield f"of them: an FPR of {percent(own.value)} against their mean of {percent(others.value)},"
+    yield f"at a nominal {nominal(level)}."
+    if unlucky := [arm for arm, rank in ranks.items() if rank.value > UNLUCKY_RANK]:
+        yield f"It is among the unluckiest for {listed(unlucky)}, as a secret is for about 1 arm in 20."

@@ -1,0 +1,144 @@
+"""Figures of detection, by the lead detector. Each is absent if its data are."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from itertools import product
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+
+from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
+from evaluation.report.results import ByArm
+from evaluation.report.wording import nominal
+
+
+def length_figure(canvas: Canvas) -> Iterator[Picture]:
+    results, level = canvas.results, canvas.results.report.level
+    edges = sorted(results.seen("tpr_length", "tokens"))
+    rates = {edge: results.get("tpr_length", results.detector, level=level, tokens=edge) for edge in edges}
+    if not (arms := _present(canvas, rates)):
+        return
+    groups = canvas.groups(arms)
+    figure, axes = canvas.panels(len(groups), arms)
+    for ax, (title, members) in zip(axes, groups.items(), strict=True):
+        _curves(canvas, ax, members, rates)
+        _token_axis(ax, edges)
+        ax.set(title=title, xlabel="length in tokens, at most", ylim=(-0.04, 1.04))
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    axes[0].set_ylabel(f"TPR at {nominal(level)} FPR")
+    caption = f"By the {results.detector} detector. Answers are grouped by their own length, not cut."
+    yield picture(figure, "length", "TPR by length", caption)
+
+
+def roc_figure(canvas: Canvas) -> Iterator[Picture]:
+    results = canvas.results
+    roc = results.report.summary.roc
+    roc = roc[roc["detector"] == results.detector]
+    curves = dict(iter(roc.groupby("arm")))
+    if not (arms := [arm for arm in results.arms if arm in curves]):
+        return
+    # Nothing is known below the rate of a single false positive.
+    least = min(roc["fpr"][roc["fpr"] > 0].min(), 0.1)
+    chance = np.geomspace(least, 1)
+    groups = canvas.groups(arms)
+    figure, axes = canvas.panels(len(groups), arms, height=3.5)
+    for ax, (title, members) in zip(axes, groups.items(), strict=True):
+        ax.plot(chance, chance, **GUIDE)
+        for arm in members:
+            points = curves[arm].sort_values(["fpr", "tpr"])
+            # Steps show only rates that some threshold reaches.
+            ax.step(points["fpr"], points["tpr"], where="post", **canvas.line(arm) | {"marker": ""})
+        ax.set(title=title, xscale="log", xlim=(least, 1), ylim=(-0.02, 1.02), xlabel="measured FPR")
+        ax.minorticks_off()
+        ax.xaxis.set_major_formatter(lambda value, _: nominal(value))
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    axes[0].set_ylabel("TPR")
+    caption = f"By the {results.detector} detector, on untouched text. The dashed line is chance."
+    yield picture(figure, "roc", "ROC", caption)
+
+
+def attack_figure(canvas: Canvas) -> Iterator[Picture]:
+    results = canvas.results
+    graded: dict[str, dict[float, ByArm]] = defaultdict(dict)
+    rewrites: dict[str, ByArm] = {}
+    for label in results.attacks:
+        kind, strength = results.report.attacks.get(label, (label, None))
+        if not (found := results.get("auc", results.detector, attack=label)):
+            continue
+        if strength is None or strength in graded[kind]:
+            rewrites[label] = found
+        else:
+            graded[kind][strength] = found
+    caption = f"By the {results.detector} detector. The dashed line is chance."
+    if graded:
+        yield _graded_figure(canvas, graded, caption)
+    if rewrites:
+        arms = [arm for arm in results.arms if any(arm in found for found in rewrites.values())]
+        figure, axes = canvas.strips(len(rewrites), arms)
+        for ax, (label, found) in zip(axes, rewrites.items(), strict=True):
+            canvas.dots(ax, arms, found)
+            ax.axvline(0.5, **GUIDE)
+            ax.set(title=shortened(label), xlabel="AUC", xlim=(min(0.45, ax.get_xlim()[0]), 1.02))
+        yield picture(figure, "rewrites", "AUC after rewriting", caption)
+
+
+def calibration_figure(canvas: Canvas) -> Iterator[Picture]:
+    results, level = canvas.results, canvas.results.report.level
+    mean, least, most, own = (
+        results.get(f"fpr_secrets{end}", "exact", level=level) for end in ("", "_min", "_max", "_own")
+    )
+    if not (arms := list(mean)):
+        return
+    figure, (ax,) = canvas.strips(1, arms)
+    for row, arm in enumerate(arms):
+        span = most[arm].value - least[arm].value
+        ax.barh(row, span, 0.55, least[arm].value, color=canvas.looks[arm].colour, alpha=0.18)
+        if arm in own:
+            ax.plot(own[arm].value, row, "|", color="#111827", markersize=12, markeredgewidth=2, zorder=4)
+    canvas.dots(ax, arms, mean)
+    ax.axvline(level, **GUIDE)
+    ax.use_sticky_edges = False
+    ax.set_xlabel(f"measured FPR at a nominal {nominal(level)}")
+    ax.xaxis.set_major_formatter(PercentFormatter(1))
+    caption = (
+        "Bands span the other secrets, and points are their mean with its interval. "
+        "The black bar is this run's secret, and the dashed line the nominal rate."
+    )
+    yield picture(figure, "calibration", "False positives over secrets", caption)
+
+
+def _graded_figure(canvas: Canvas, graded: dict[str, dict[float, ByArm]], caption: str) -> Picture:
+    arms = list(dict.fromkeys(arm for aucs in graded.values() for arm in _present(canvas, aucs)))
+    untouched = canvas.results.get("auc", canvas.results.detector)
+    panels = list(product(graded.items(), canvas.groups(arms).items()))
+    figure, axes = canvas.panels(len(panels), arms, height=3.2 if len(panels) <= 3 else 2.5)
+    for ax, ((kind, aucs), (group, members)) in zip(axes, panels, strict=True):
+        if kind == "crop":
+            _curves(canvas, ax, members, aucs)
+            _token_axis(ax, sorted(aucs))
+        else:
+            _curves(canvas, ax, members, {0.0: untouched, **aucs})
+            ax.xaxis.set_major_formatter(lambda value, _: nominal(value))
+        ax.axhline(0.5, **GUIDE)
+        ax.set(
+            title=", ".join(filter(None, [kind, group])), xlabel="tokens kept" if kind == "crop" else "rate"
+        )
+        if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            ax.set_ylabel("AUC")
+    return picture(figure, "attacks", "AUC against attack strength", caption)
+
+
+def _present(canvas: Canvas, series: dict[float, ByArm]) -> list[str]:
+    return [arm for arm in canvas.results.arms if any(arm in found for found in series.values())]
+
+
+def _curves(canvas: Canvas, ax: Axes, arms: list[str], series: dict[float, ByArm]) -> None:
+    for arm in arms:
+        canvas.curve(ax, arm, [(x, series[x][arm]) for x in sorted(series) if arm in series[x]])
+
+
+def _token_axis(ax: Axes, counts: list[float]) -> None:
+    ax.set_xscale("log", base=2)
+    ax.set_xticks(counts, [f"{count:.0f}" for count in counts])
+    ax.minorticks_off()

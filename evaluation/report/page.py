@@ -1,0 +1,114 @@
+"""The order of the report, and its files."""
+
+import base64
+import warnings
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
+
+import jinja2
+import matplotlib.style
+
+from evaluation.report import detection_figures, quality_figures, tables
+from evaluation.report.canvas import STYLE, Canvas, Picture
+from evaluation.report.cautions import cautions
+from evaluation.report.frontier import Frontier
+from evaluation.report.inputs import Report
+from evaluation.report.results import Results
+from evaluation.report.table import Table
+from evaluation.report.verdicts import verdicts
+
+
+@dataclass(frozen=True)
+class Section:
+    title: str
+    introduction: str
+    pictures: list[Picture]
+    tables: list[Table]
+
+
+def render(report: Report) -> dict[str, bytes]:
+    """Relative path -> content: `report.html`, which holds everything, and its figures and tables apart."""
+    results = Results(report)
+    frontier, canvas = Frontier(results), Canvas(results)
+    with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
+        # A name in a script that the font lacks shows as boxes in figures, and whole in the tables.
+        warnings.filterwarnings("ignore", "Glyph .* missing from font")
+        sections = [section for section in _sections(canvas, frontier) if section.pictures or section.tables]
+
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("evaluation.report"),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
+    page = environment.get_template("report.html").render(
+        report=report,
+        verdicts=list(verdicts(results, frontier)),
+        cautions=list(cautions(results, frontier)),
+        sections=sections,
+        looks=canvas.looks,
+    )
+    texts, files = {"report.html": page}, {}
+    for section in sections:
+        for picture in section.pictures:
+            files |= {f"figures/{picture.name}.png": picture.png, f"figures/{picture.name}.pdf": picture.pdf}
+        for table in section.tables:
+            texts |= {f"tables/{table.name}.csv": table.csv(), f"tables/{table.name}.tex": table.latex()}
+    return {path: text.encode(errors="replace") for path, text in texts.items()} | files
+
+
+def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
+    def section(
+        title: str, introduction: str, pictures: Iterable[Picture], found: Iterable[Table]
+    ) -> Section:
+        return Section(title, introduction, list(pictures), list(tables.filled(found)))
+
+    results = canvas.results
+    yield section(
+        "Frontier",
+        "What each watermark costs when a prompt is answered many times, beside what it buys in detection. "
+        "Bias is the typical gap between a prompt's mean score with and without the watermark, less noise.",
+        quality_figures.frontier_figure(canvas, frontier),
+        tables.frontier_tables(results, frontier),
+    )
+    yield section(
+        "One-time quality",
+        "A distortion-free watermark should leave the quality of a single answer as it was.",
+        quality_figures.violin_figure(canvas),
+        tables.quality_tables(results),
+    )
+    yield section(
+        "Bias and variety",
+        "Answers to one prompt can reuse a key, and then lean the same way. Δ is the mean, over prompts, of "
+        "the absolute gap between an arm's mean score and that of none. Sampling noise keeps it above 0: "
+        "none-repeat, a second unwatermarked arm, shows that floor.",
+        quality_figures.delta_figure(canvas),
+        [*tables.bias_tables(results, frontier), *tables.variety_tables(results)],
+    )
+    yield section(
+        "Detection",
+        "TPR is the share of watermarked answers that are flagged. Thresholds are fixed beforehand by the "
+        "nominal false-positive rate (FPR), and every text counts, however short.",
+        [*detection_figures.length_figure(canvas), *detection_figures.roc_figure(canvas)],
+        tables.detection_tables(results),
+    )
+    yield section(
+        "Robustness",
+        "Detection after the text was edited by someone who does not know the secret.",
+        detection_figures.attack_figure(canvas),
+        tables.attack_tables(results),
+    )
+    yield section(
+        "Trade-off",
+        "The frontier as the paper draws it: with Δ, noise included, at each nominal false-positive rate.",
+        quality_figures.tradeoff_figure(canvas),
+        [],
+    )
+    yield section(
+        "Calibration",
+        "A p-value is valid on average over secrets, but one secret can be unlucky on common phrases.",
+        detection_figures.calibration_figure(canvas),
+        tables.calibration_tables(results),
+    )

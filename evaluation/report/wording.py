@@ -1,0 +1,51 @@
+"""Numbers and lists as a reader sees them."""
+
+from collections.abc import Callable, Iterable
+from math import floor, isfinite, isnan, log10
+
+from evaluation.statistics.intervals import Estimate
+
+Format = Callable[[float], str]
+MOST_NAMED = 8
+
+
+def number(value: float) -> str:
+    """Three significant digits, with an exponent only where plain digits would be long."""
+    if value == 0 or not isfinite(value) or not 1e-4 <= abs(value) < 1e6:
+        return f"{value + 0.0:.3g}"
+    return f"{value:.{max(0, 2 - floor(log10(abs(value))))}f}"
+
+
+def fraction(value: float) -> str:
+    """Three decimals, and more where rounding would show a false 0 or 1."""
+    gap = min(abs(value), abs(1 - value))
+    return f"{value:.{min(9, -floor(log10(gap))) if 0 < gap < 0.001 else 3}f}"
+
+
+def percent(value: float) -> str:
+    gap = 100 * min(abs(value), abs(1 - value))
+    if gap == 0:
+        return f"{value:.0%}"
+    return f"{value:.{min(7, 1 - floor(log10(gap))) if gap < 1 else 1}%}"
+
+
+def nominal(share: float) -> str:
+    """A share that was chosen, not measured."""
+    return f"{100 * share:g}%"
+
+
+def with_interval(estimate: Estimate, show: Format = number) -> str:
+    if isnan(estimate.low):
+        return f"{show(estimate.value)} (no interval)"
+    return f"{show(estimate.value)} [{show(estimate.low)}, {show(estimate.high)}]"
+
+
+def listed(names: Iterable[str]) -> str:
+    names = list(names)
+    if len(names) > MOST_NAMED + 1:
+        names = [*names[:MOST_NAMED], f"{len(names) - MOST_NAMED} more"]
+    return " and ".join(filter(None, [", ".join(names[:-1]), *names[-1:]]))
+
+
+def counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}{'' if count == 1 else 's'}"
