@@ -73,7 +73,8 @@ def check_tokenizer(tokenize: str) -> None:
     if tokenize not in _OFFLINE_TOKENIZERS:
         problem = "downloads a model on every worker" if tokenize in BLEU.TOKENIZERS else "is unknown"
         raise InputError(
-            f"The BLEU tokenizer {tokenize!r} {problem}. Set `tokenize` to one of {', '.join(_OFFLINE_TOKENIZERS)}."
+            f"The BLEU tokenizer {tokenize!r} {problem}. "
+            f"Set `tokenize` to one of {', '.join(_OFFLINE_TOKENIZERS)}."
         )
     try:
         _metric("bleu", tokenize, sentence=True)

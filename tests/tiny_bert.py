@@ -1,4 +1,4 @@
-"""Tiny encoders with random weights and real tokenizers, for BERTScore. Each has 3 layers and 64 positions."""
+"""Tiny encoders with random weights and real tokenizers, for BERTScore: 3 layers, 64 positions."""
 
 import string
 from pathlib import Path

@@ -96,21 +96,24 @@ def _records(
 
 def _uses_quoting(source: Source, header: Header) -> bool:
     """Spreadsheets and pandas quote a TSV's cells as in CSV. Most corpora do not: a quote is just text."""
+    # The first line with each sign: a quote that no writer would leave, a cell that needs its quotes, or
+    # lines that make whole rows either way.
     signs: dict[str, int] = {}
+    gaps = len(header.names) - 1
     for number, raw, cells in _records(source, header, quoted=True):
         text = "".join(raw)
         if '"' not in text:
             continue
         if cells is None or any('"' in cell and cell.replace('"', '""') + '"' not in text for cell in cells):
             signs.setdefault("bare", number)
-        elif len(raw) > 1 and all(line.count(header.delimiter) == len(header.names) - 1 > 0 for line in raw):
+        elif len(raw) > 1 and all(line.count(header.delimiter) == gaps > 0 for line in raw if line.strip()):
             signs.setdefault("either", number)
         elif len(raw) > 1 or any('"' in cell or header.delimiter in cell for cell in cells):
             signs.setdefault("quoted", number)
     if {"bare", "quoted"} <= signs.keys() or signs.keys() == {"either"}:
         raise source.error(
             max(signs.values()),
-            f"it is unclear whether quotes enclose cells or are part of the text. Set {source.option('format')} "
-            "to csv if they enclose cells, or to plain-tsv if they are text.",
+            f"it is unclear what the quotes mean. Set {source.option('format')} to csv if they enclose "
+            "cells, or to plain-tsv if they are part of the text.",
         )
     return "bare" not in signs

@@ -29,18 +29,23 @@ class Header:
 def find_header(source: Source, columns: Sequence[str], usual: str, given: str | None) -> Header:
     """The first line that names every column and has nothing but a title above it."""
     lines = [line for _, line in islice(source.lines(), SEARCHED_LINES)]
-    if not any(line.strip() for line in lines):
-        raise InputError(f"{source.name} has no header in its first {SEARCHED_LINES} lines.")
+    if not lines:
+        raise InputError(f"{source.name} is empty.")
+    if lines[0].startswith("```"):
+        raise source.error(1, "the table is inside a Markdown code fence. Remove both ``` lines.")
     if declared := re.fullmatch(r'"?sep=([^"\n])"?[,;\t]*\s*', lines[0], re.IGNORECASE):
         given, lines[0] = given or declared[1], "\n"
     delimiters = given or "".join(dict.fromkeys(usual + ",;\t|"))
-    candidates = [h for h in _candidates(lines, delimiters) if _is_title(lines[: h.first_line - 1], h)]
+    splits = list(_candidates(lines, delimiters))
+    if not splits:
+        raise InputError(f"{source.name} has no header in its first {SEARCHED_LINES} lines.")
     wanted = {fold(column) for column in columns}
-    matching = [header for header in candidates if wanted <= _folded(header)]
+    matching = [header for header in splits if wanted <= _folded(header) and _follows_title(lines, header)]
     if not matching:
-        if not candidates:
-            raise InputError(f"{source.name} has no header in its first {SEARCHED_LINES} lines.")
-        header = max(candidates, key=lambda h: (_likeness(h, wanted), -h.first_line, len(h.names)))
+        # Of the ways to split a line, only the widest is worth showing.
+        widest = {h.first_line: h for h in sorted(splits, key=lambda h: len(h.names))}
+        likely = [header for header in widest.values() if _follows_title(lines, header)] or splits[:1]
+        header = max(likely, key=lambda h: (_likeness(h, wanted), -h.first_line))
         absent = next(column for column in columns if fold(column) not in _folded(header))
         hint = f" If the cells were not told apart, set {source.option('delimiter')}."
         raise source.error(
@@ -60,19 +65,28 @@ def _candidates(lines: list[str], delimiters: str) -> Iterator[Header]:
             reader = csv.reader(lines[start:], delimiter=delimiter, skipinitialspace=True)
             names = next(reader)
             if _filled(names):
-                rows = [row for row in csv.reader(lines[start:], delimiter=delimiter) if _filled(row)]
-                spaced = len(names) > 1 and all(row[1:] and row[1].startswith(" ") for row in rows)
+                spaced = len(names) > 1 and _is_spaced("".join(lines[start:]), delimiter)
                 yield Header(names, delimiter, start + 1, start + reader.line_num, spaced)
 
 
-def _is_title(above: list[str], header: Header) -> bool:
+def _is_spaced(table: str, delimiter: str) -> bool:
+    """True only if the header and the rows all agree: a continuation often starts with a space of its own."""
+    header, _, rows = '"'.join(table.split('"')[::2]).partition("\n")
+    sign = re.escape(delimiter)
+    return not (delimiter == "\t" or re.search(f"{sign}[^ ]", header) or re.search(f'{sign}[^ "\n]', rows))
+
+
+def _follows_title(lines: list[str], header: Header) -> bool:
     """False if the lines above are a table themselves: the "header" is then one of its rows."""
+    above = lines[: header.first_line - 1]
+    if all(line.startswith("# ") or not line.strip() for line in above):
+        return True
     widths = [_filled(next(csv.reader([line], delimiter=header.delimiter))) for line in above]
     full = sum(width >= _filled(header.names) for width in widths)
     if len(header.names) == 1:
         # Its rows look like titles, so only a single line, or a block set off by a blank one, counts as such.
         return full <= 1 or (widths[-1] == 0 and full <= 3)
-    return full == 0 or (widths[-1] == 0 and full <= 3) or (full == 1 and above[0].startswith("#"))
+    return full == 0 or (widths[-1] == 0 and full <= 3)
 
 
 def _heads_table(lines: list[str], header: Header) -> bool:

@@ -122,10 +122,10 @@ class Source:
         return marked or codec
 
     def _undecodable(self, line: str) -> str:
-        fix = "Save it as UTF-8"
+        fix = "Save it as UTF-8."
         if self.option_prefix is not None:
             fix += (
-                f", or name its encoding with {self.option('encoding')}: cp1252 (Western Windows), "
+                f" Or name its encoding with {self.option('encoding')}: cp1252 (Western Windows), "
                 "cp1250 (Central European), cp1251 (Cyrillic), gbk, shift_jis, utf-16-le, ..."
             )
         if "\0" in line:

@@ -82,4 +82,4 @@ def _read_text(source: Source, columns: Sequence[str]) -> Iterator[tuple[int, di
         )
     for number, line in source.lines():
         if line.strip():
-            yield number, {columns[0]: line.removesuffix("\n")}
+            yield number, {columns[0]: line.rstrip(" \t\n")}

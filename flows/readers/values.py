@@ -12,6 +12,8 @@ from wmcore.errors import InputError
 
 _SURROGATE = re.compile("[\ud800-\udfff]")
 _NUMBER = re.compile(r"[-+]?(([0-9]+(\.[0-9]*)?|\.[0-9]+)(e[-+]?[0-9]+)?|inf|infinity)")
+# 0,5 has one reading. 1,234 has two, and is refused.
+_DECIMAL_COMMA = re.compile(r"[-+]?(?![1-9][0-9]{0,2},[0-9]{3}$)[0-9]+,[0-9]+(e[-+]?[0-9]+)?")
 _NO_NUMBER = {"", "na", "n/a", "#n/a", "nan", "null", "none"}
 
 
@@ -58,8 +60,8 @@ def as_number(value: object, where: str) -> float | None:
         text = str(value).strip().lower().replace("\N{MINUS SIGN}", "-")
         if text in _NO_NUMBER:
             return None
-        if _NUMBER.fullmatch(text):
-            return float(text)
+        if _NUMBER.fullmatch(text) or _DECIMAL_COMMA.fullmatch(text):
+            return float(text.replace(",", "."))
     hint = " Write it with a decimal point and no thousands separator." if isinstance(value, str) else ""
     raise InputError(f"{where}: expected a number, but found {reprlib.repr(value)}.{hint}")
 

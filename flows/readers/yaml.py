@@ -53,6 +53,8 @@ def _load(text: str, error: Callable[[int, str], InputError]) -> object:
         line = min(fault.problem_mark.line + 1 if fault.problem_mark else 1, len(lines))
         if re.match(r" *\t", lines[line - 1]):
             raise error(line, "YAML is indented with spaces, but this line has a tab.") from None
+        if "\N{NO-BREAK SPACE}" in "".join(lines[max(0, line - 2) : line]):
+            raise error(line, "not valid YAML. Retype the no-break space on or above this line.") from None
         context = f", {fault.context} from line {fault.context_mark.line + 1}" if fault.context_mark else ""
         hint = "Check the indentation, and put a text with a colon, brace or backslash in 'single quotes'."
         raise error(line, f"not valid YAML ({fault.problem}{context}). {hint}") from None

@@ -1,0 +1,101 @@
+import importlib.util
+import json
+import math
+import random
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+import sacrebleu
+
+from evaluation import bleu
+from wmcore.errors import InputError
+
+PAIRS = [
+    ("The cat sat on the mat.", "The cat is on the mat."),
+    ("The cat sat on the mat.", "A cat sat on a mat, it's said."),
+    ("Yes", "Yes"),
+    ("", "The cat is on the mat."),
+    ("Nothing to compare with", ""),
+    ("Кот спит на ковре.", "Кот лежит на ковре."),
+    ("猫在垫子上睡觉。", "猫在垫子上。"),
+    ("on the mat " * 2000, "The cat is on the mat."),
+    ("The cat sat on the mat.", "The cat is on the mat."),
+]
+TEXTS, REFERENCES = map(list, zip(*PAIRS, strict=True))
+
+
+@pytest.mark.parametrize("tokenize", ["13a", "zh", "char", "intl"])
+def test_sentence_bleu_equals_sacrebleu(tokenize):
+    expected = [sacrebleu.sentence_bleu(text, [ref], tokenize=tokenize).score for text, ref in PAIRS]
+    assert bleu.score("bleu", TEXTS, REFERENCES, tokenize)["bleu"] == expected
+    assert expected[2] == pytest.approx(100)
+
+
+def test_sentence_chrf_equals_sacrebleu():
+    expected = [sacrebleu.sentence_chrf(text, [reference]).score for text, reference in PAIRS]
+    assert bleu.score("chrf", TEXTS, REFERENCES)["chrf"] == expected
+
+
+@pytest.mark.parametrize("tokenize", ["13a", "zh"])
+def test_corpus_scores_and_signatures_equal_the_command_line(tmp_path, tokenize):
+    file = tmp_path / "references.txt"
+    file.write_text("\n".join(REFERENCES) + "\n", encoding="utf-8")
+    options = ["-m", "bleu", "chrf", "-tok", tokenize, "-w", "8", "-f", "json"]
+    command = [sys.executable, "-m", "sacrebleu", file, *options]
+    output = subprocess.check_output(command, input="\n".join(TEXTS) + "\n", encoding="utf-8")
+    for name, expected in zip(["bleu", "chrf"], json.loads(output), strict=True):
+        summed = np.sum(bleu.score(name, TEXTS, REFERENCES, tokenize)[f"{name}_statistics"], axis=0)
+        assert bleu.corpus_score(name, summed) == pytest.approx(expected["score"], abs=1e-7)
+        assert bleu.corpus_score(name, summed.astype(float)) == bleu.corpus_score(name, summed)
+        assert (
+            bleu.signature(name, tokenize) == f"{name}|{expected['signature'].replace('eff:no', 'eff:yes')}"
+        )
+
+
+@pytest.mark.parametrize("tokenize", ["13a", "zh", "char"])
+def test_self_bleu_equals_sacrebleu_with_the_others_as_references(tokenize):
+    rng = random.Random(0)
+    metric = sacrebleu.BLEU(tokenize=tokenize, effective_order=True)
+    awkward = ["a", "b", " ", " ", " ", ".", ",", "1", "-", "\n", "\t", "&amp;", "<skipped>", "猫", "\u00a0"]
+    for pieces in [awkward, ["a ", "b "]] * 100:
+        texts = ["".join(rng.choices(pieces, k=rng.randrange(20))) for _ in range(rng.randint(2, 5))]
+        texts += rng.choices(texts, k=rng.randrange(2))
+        expected = [metric.sentence_score(t, texts[:i] + texts[i + 1 :]).score for i, t in enumerate(texts)]
+        assert bleu.self_bleu(texts, tokenize) == expected
+
+
+def test_self_bleu_at_the_edges():
+    assert bleu.self_bleu([]) == []
+    assert math.isnan(bleu.self_bleu(["alone"])[0])
+    assert bleu.self_bleu(["", " "]) == [0, 0]
+    assert bleu.self_bleu(["one more word " * 5000] * 100) == pytest.approx([100] * 100)
+
+
+@pytest.mark.parametrize(
+    ("references", "expected"),
+    [
+        ([], "13a"),
+        (["Beijing, or 北京, is a large city."], "13a"),
+        (["Кот спит.", "안녕 세상", "हिन्दी भाषा"], "13a"),
+        (["我们用 Transformer 模型翻译。"], "zh"),
+        (["猫は畳の上で寝ている。"], "char"),
+        (["แมวนอนบนเสื่อ"], "char"),
+    ],
+)
+def test_the_tokenizer_follows_the_script(references, expected):
+    assert bleu.choose_tokenizer(references) == expected
+    bleu.check_tokenizer(expected)
+
+
+@pytest.mark.parametrize(("tokenize", "cause"), [("13b", "unknown"), ("flores200", "downloads")])
+def test_unusable_tokenizers_are_refused(tokenize, cause):
+    with pytest.raises(InputError, match=cause):
+        bleu.check_tokenizer(tokenize)
+
+
+@pytest.mark.skipif(importlib.util.find_spec("MeCab") is not None, reason="MeCab is installed")
+def test_a_tokenizer_without_its_package_says_what_to_install():
+    with pytest.raises(InputError, match=r"sacrebleu\[ja\]"):
+        bleu.check_tokenizer("ja-mecab")
