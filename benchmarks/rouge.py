@@ -29,7 +29,8 @@ def _pairs() -> tuple[list[str], list[str]]:
     """English from Python's manual. Like a summary, a sample joins phrases from around its reference."""
     words = " ".join(topics.values()).encode("ascii", "ignore").decode().split()
     rng = random.Random(0)
-    texts, references = [], []
+    texts: list[str] = []
+    references: list[str] = []
     for start in rng.sample(range(len(words) - 1000), REFERENCES):
         samples: dict[str, None] = {}
         while len(samples) < SAMPLES:

@@ -22,6 +22,7 @@ from wmcore.errors import InputError
 Name = Literal["bleu", "chrf"]
 
 _ORDER = 4
+_TOKENIZER_13A = BLEU(tokenize="13a").tokenizer
 _OFFLINE_TOKENIZERS = ("13a", "intl", "zh", "char", "none", "ja-mecab", "ko-mecab")
 
 
@@ -144,7 +145,7 @@ def _tokens(text: str, tokenize: str) -> list[str]:
 
 @lru_cache(maxsize=1 << 17)
 def _tokens_13a(word: str) -> list[str]:
-    return _metric("bleu", "13a", sentence=True).tokenizer(word).split()
+    return _TOKENIZER_13A(word).split()
 
 
 @cache

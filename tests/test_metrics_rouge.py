@@ -6,7 +6,8 @@ from rouge_score.rouge_scorer import RougeScorer
 
 from evaluation import rouge
 
-PIECES = "The cats cat running runs ran it's U.S. 3.14 a_b generously dying skies -- I \n x2 of of".split(" ")
+SENTENCE = "The cats cat running runs ran it's U.S. 3.14 a_b generously dying skies -- I x2 of of"
+PIECES = ["\n", *SENTENCE.split()]
 
 
 @pytest.mark.parametrize("stem", [True, False])

@@ -40,7 +40,7 @@ _NOT_TEXT = {
 # Python decodes in blocks, so its own error cannot name a line. No decoder yields a lone surrogate,
 # which makes one a safe stand-in for bad bytes until their line is read.
 _BAD = "\udfff"
-codecs.register_error("wmeval-mark", lambda error: (_BAD, error.end))  # type: ignore[attr-defined]
+codecs.register_error("wmeval-mark", lambda error: (_BAD, error.end))
 
 
 @dataclass(frozen=True)
