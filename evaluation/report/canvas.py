@@ -59,7 +59,7 @@ class Canvas:
         columns = 2 if count == 4 else min(count, 3)
         rows = ceil(count / columns)
         longest = max(len(shortened(arm)) for arm in arms)
-        across = min(len(arms), int(WIDTH / (0.7 + 0.075 * longest)))
+        across = min(len(arms), int(WIDTH / (0.65 + 0.07 * longest)))
         figure = Figure(figsize=(WIDTH, rows * height + 0.2 * ceil(len(arms) / across) + 0.15))
         axes = list(figure.subplots(rows, columns, sharey=True, squeeze=False).flat)
         for spare in axes[count:]:

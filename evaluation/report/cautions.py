@@ -85,8 +85,9 @@ def _secret(results: Results) -> Iterator[str]:
         return
     top = max(ranks, key=lambda arm: ranks[arm].value)
     own, others = (results.get(s, "exact", level=level)[top] for s in ("fpr_secrets_own", "fpr_secrets"))
-    yield f"Among {counted(others.n, 'other secret')} it ranks worst for {top}, above {ranks[top].value:.0%}"
-    yield f"of them: an FPR of {percent(own.value)} against their mean of {percent(others.value)},"
+    yield f"Among {counted(others.n, 'other secret')} it ranks worst for {top},"
+    yield f"at percentile {100 * ranks[top].value:.0f}:"
+    yield f"an FPR of {percent(own.value)} against their mean of {percent(others.value)},"
     yield f"at a nominal {nominal(level)}."
     if unlucky := [arm for arm, rank in ranks.items() if rank.value > UNLUCKY_RANK]:
         yield f"It is among the unluckiest for {listed(unlucky)}, as a secret is for about 1 arm in 20."

@@ -48,7 +48,7 @@ def roc_figure(canvas: Canvas) -> Iterator[Picture]:
         for arm in members:
             points = curves[arm].sort_values(["fpr", "tpr"])
             # Steps show only rates that some threshold reaches.
-            ax.step(points["fpr"], points["tpr"], where="post", **canvas.line(arm) | {"marker": ""})
+            ax.step(points["fpr"], points["tpr"], where="post", markevery=[], **canvas.line(arm))
         ax.set(title=title, xscale="log", xlim=(least, 1), ylim=(-0.02, 1.02), xlabel="measured FPR")
         ax.minorticks_off()
         ax.xaxis.set_major_formatter(lambda value, _: nominal(value))
@@ -91,6 +91,7 @@ def calibration_figure(canvas: Canvas) -> Iterator[Picture]:
     if not (arms := list(mean)):
         return
     figure, (ax,) = canvas.strips(1, arms)
+    ax.use_sticky_edges = False
     for row, arm in enumerate(arms):
         span = most[arm].value - least[arm].value
         ax.barh(row, span, 0.55, least[arm].value, color=canvas.looks[arm].colour, alpha=0.18)
@@ -98,7 +99,6 @@ def calibration_figure(canvas: Canvas) -> Iterator[Picture]:
             ax.plot(own[arm].value, row, "|", color="#111827", markersize=12, markeredgewidth=2, zorder=4)
     canvas.dots(ax, arms, mean)
     ax.axvline(level, **GUIDE)
-    ax.use_sticky_edges = False
     ax.set_xlabel(f"measured FPR at a nominal {nominal(level)}")
     ax.xaxis.set_major_formatter(PercentFormatter(1))
     caption = (

@@ -5,6 +5,8 @@ from evaluation.report.results import Results
 from evaluation.report.wording import Format, fraction, nominal, percent
 
 SIGNIFICANCE = 0.05
+# On a handful of prompts even an AUC of 1 has an interval that reaches chance.
+PROMISING_AUC = 0.7
 
 
 class Frontier:
@@ -19,7 +21,9 @@ class Frontier:
         self.budget = report.bias_budget * abs(unmarked.value) if unmarked else float("nan")
 
         auc = results.of_marked("auc", results.detector)
-        self.at_chance = [arm for arm, found in auc.items() if found.low <= 0.5]
+        doubtful = [arm for arm, found in auc.items() if found.low <= 0.5]
+        self.at_chance = [arm for arm in doubtful if auc[arm].value < PROMISING_AUC]
+        self.unconfirmed = [arm for arm in doubtful if arm not in self.at_chance]
         tpr = results.of_marked("tpr", results.detector, level=report.level)
         # Scores that are no p-values have no TPR.
         self.power = tpr or auc
@@ -53,6 +57,11 @@ class Frontier:
         """Detectable arms whose estimated bias is within the budget, best first."""
         detectable = [arm for arm in self.arms if arm not in self.at_chance]
         return self.ranked([arm for arm in detectable if self.bias[arm].value <= self.budget])
+
+    def contenders(self) -> list[str]:
+        """Arms that a larger run might well show to be within the budget, best first."""
+        unlikely = [arm for arm in self.biased if self.bias[arm].value > self.budget]
+        return self.ranked([a for a in self.arms if self.fit(a) == "cannot tell" and a not in unlikely])
 
     def _beaten_by(self, arm: str) -> list[str]:
         points = {a: (-self.bias[a].value, self.power[a].value) for a in self.arms}

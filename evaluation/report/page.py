@@ -8,7 +8,7 @@ from dataclasses import dataclass
 import jinja2
 import matplotlib.style
 
-from evaluation.report import detection_figures, quality_figures, tables
+from evaluation.report import detection_figures, quality_figures, tables, tradeoff_figures
 from evaluation.report.canvas import STYLE, Canvas, Picture
 from evaluation.report.cautions import cautions
 from evaluation.report.frontier import Frontier
@@ -50,7 +50,8 @@ def render(report: Report) -> dict[str, bytes]:
         sections=sections,
         looks=canvas.looks,
     )
-    texts, files = {"report.html": page}, {}
+    texts = {"report.html": page}
+    files: dict[str, bytes] = {}
     for section in sections:
         for picture in section.pictures:
             files |= {f"figures/{picture.name}.png": picture.png, f"figures/{picture.name}.pdf": picture.pdf}
@@ -70,7 +71,7 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
         "Frontier",
         "What each watermark costs when a prompt is answered many times, beside what it buys in detection. "
         "Bias is the typical gap between a prompt's mean score with and without the watermark, less noise.",
-        quality_figures.frontier_figure(canvas, frontier),
+        tradeoff_figures.frontier_figure(canvas, frontier),
         tables.frontier_tables(results, frontier),
     )
     yield section(
@@ -103,7 +104,7 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
     yield section(
         "Trade-off",
         "The frontier as the paper draws it: with Δ, noise included, at each nominal false-positive rate.",
-        quality_figures.tradeoff_figure(canvas),
+        tradeoff_figures.delta_tpr_figure(canvas),
         [],
     )
     yield section(

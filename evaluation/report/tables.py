@@ -29,7 +29,10 @@ def frontier_tables(results: Results, frontier: Frontier) -> Iterator[Table]:
         "budget": {arm: frontier.fit(arm) for arm in frontier.arms},
         "standing": {arm: frontier.standing(arm) for arm in frontier.arms},
     }
-    caption = "Best detected first. Shaded: measurably biased. Within noise: the intervals overlap."
+    caption = (
+        "Best detected first. Shaded: measurably biased, by a test that weighs each prompt by its own noise "
+        "and so can disagree with the interval. Beaten within noise: the intervals overlap."
+    )
     yield Table("frontier", "Standings", caption, frontier.ranked(frontier.arms), columns, remarks)
 
 

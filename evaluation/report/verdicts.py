@@ -85,9 +85,12 @@ def _choice(results: Results, frontier: Frontier) -> Iterator[str]:
         yield f"On the estimates alone the choice would be {best}, with {figures}."
     if close := [arm for arm in others if not frontier.detects_better(best, arm)]:
         yield f"The data cannot separate it from {listed(close)}."
-    unsure = frontier.ranked([arm for arm in frontier.arms if frontier.fit(arm) == "cannot tell"])
-    if better := [arm for arm in unsure if frontier.power[arm].value > frontier.power[best].value]:
-        yield f"A larger run could favour {listed(better)}: detected more often, and not shown to be over."
+    if better := [
+        arm for arm in frontier.contenders() if frontier.power[arm].value > frontier.power[best].value
+    ]:
+        most = frontier.show_power(frontier.power[better[0]].value)
+        yield f"A larger run could favour {listed(better)}:"
+        yield f"better detected (up to {most}), and not shown to be over the budget."
 
 
 def _run_size(frontier: Frontier) -> Iterator[str]:
@@ -95,6 +98,8 @@ def _run_size(frontier: Frontier) -> Iterator[str]:
         prompts = counted(max(frontier.bias[arm].n for arm in unsure), "prompt")
         yield f"With {prompts}, the run is too small to tell whether bias is within the budget for"
         yield f"{listed(unsure)}. More samples per prompt and more prompts both narrow the interval."
+    if frontier.unconfirmed:
+        yield f"There are too few prompts to confirm the AUC of {listed(frontier.unconfirmed)}."
 
 
 def _one_answer(results: Results) -> Iterator[str]:

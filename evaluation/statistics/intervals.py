@@ -43,7 +43,7 @@ class Bootstrap:
 
     def __init__(self, seed: int) -> None:
         self._seed = seed % 2**64
-        self._weights = np.empty((RESAMPLES, 0))
+        self._weights: np.ndarray = np.empty((RESAMPLES, 0))
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray, n: int) -> Estimate:
         """sum(top) / sum(bottom), with the hull of the studentized bootstrap's interval and Student's.

@@ -3,11 +3,12 @@
 from collections.abc import Iterator
 from dataclasses import asdict
 from functools import partial
+from typing import cast
 
 import numpy as np
 import pandas as pd
 
-from evaluation.bleu import corpus_score
+from evaluation.bleu import Name, corpus_score
 from evaluation.records import BASELINE, FLOOR, SUMMARY_SCHEMA, ArmScores, Summary
 from evaluation.statistics.calibration import calibration_rows
 from evaluation.statistics.detection import detection_rows, roc_points
@@ -30,7 +31,7 @@ def summarize_arm(arm: ArmScores, baseline: ArmScores, floor: ArmScores | None, 
         if len(prompt_ids):
             sums = pd.DataFrame(statistics).groupby(prompt_ids).sum().to_numpy()
             sums = sums.astype(np.result_type(sums, np.int64))
-            corpus = bootstrap.of_sums(partial(corpus_score, name), sums, len(prompt_ids))
+            corpus = bootstrap.of_sums(partial(corpus_score, cast(Name, name)), sums, len(prompt_ids))
             rows.append(Row("corpus", name, corpus))
     if arm.variety is not None:
         rows += variety_rows(arm.variety, bootstrap)

@@ -1,0 +1,89 @@
+"""Figures of bias against detection. Each is absent if its data are."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.ticker import PercentFormatter
+from matplotlib.transforms import Bbox
+
+from evaluation.records import FLOOR, LEVELS
+from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
+from evaluation.report.frontier import Frontier
+from evaluation.report.wording import nominal, number
+
+
+def frontier_figure(canvas: Canvas, frontier: Frontier) -> Iterator[Picture]:
+    if not frontier.arms:
+        return
+    figure, (ax,) = canvas.panels(1, frontier.arms, height=4.3)
+    for arm in frontier.arms:
+        canvas.cross(ax, arm, frontier.bias[arm], frontier.power[arm])
+    caption = "Up and left is better. Rings mark the arms that no other beats in both estimates."
+    if frontier.budget > 0:
+        ax.axvspan(0, frontier.budget, color="#13916b", alpha=0.08, linewidth=0)
+        caption += f" The green band is the bias budget, up to {number(frontier.budget)}."
+        if _compress(ax, frontier.budget):
+            caption += " Beyond it the axis is logarithmic."
+    ax.margins(y=0.09)
+    ax.autoscale_view()
+    _mark_unbeaten(ax, frontier)
+    ax.set(xlabel=f"bias in {shortened(canvas.results.lead)}", ylabel=frontier.power_name)
+    if frontier.power_name != "AUC":
+        ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+    yield picture(figure, "frontier", "Bias against detection", caption)
+
+
+def delta_tpr_figure(canvas: Canvas) -> Iterator[Picture]:
+    results = canvas.results
+    delta = results.get("delta", results.lead)
+    rates = {level: results.of_marked("tpr", results.detector, level=level) for level in LEVELS}
+    arms = [arm for arm in rates[results.report.level] if arm in delta]
+    if not arms:
+        return
+    figure, axes = canvas.panels(len(LEVELS), arms, height=2.7)
+    for ax, (level, tpr) in zip(axes, rates.items(), strict=True):
+        for arm in arms:
+            canvas.cross(ax, arm, delta[arm], tpr[arm])
+        if FLOOR in delta:
+            ax.axvline(delta[FLOOR].value, **GUIDE)
+        ax.set(
+            title=f"TPR at {nominal(level)} FPR", xlabel=f"Δ {shortened(results.lead)}", ylim=(-0.04, 1.04)
+        )
+        compressed = FLOOR in delta and _compress(ax, delta[FLOOR].value)
+        ax.set_xlim(left=0.85 * ax.dataLim.xmin)
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    floor = " The dashed line is the noise floor." if FLOOR in delta else ""
+    floor += " Beyond it the axis is logarithmic." if compressed else ""
+    yield picture(figure, "delta-tpr", "Δ against TPR", f"By the {results.detector} detector.{floor}")
+
+
+def _compress(ax: Axes, knee: float) -> bool:
+    """Make x logarithmic past `knee`, if the arms worth choosing would else be crushed against 0."""
+    right = ax.get_xlim()[1]
+    if not 0 < 5 * knee < right:
+        return False
+    ax.set_xscale("symlog", linthresh=knee, linscale=0.5)
+    steps = [1, 2, 5] if right < 100 * knee else [1]
+    ticks = np.outer(10.0 ** np.arange(np.floor(np.log10(knee)), np.log10(right)), steps).ravel()
+    ticks = np.r_[0, ticks[ticks > 0.4 * knee]]
+    ax.set_xticks(ticks, [f"{tick:g}" for tick in ticks])
+    ax.minorticks_off()
+    ax.set_xlim(-0.1 * knee, 1.1 * right)
+    return True
+
+
+def _mark_unbeaten(ax: Axes, frontier: Frontier) -> None:
+    points = sorted((frontier.bias[arm].value, frontier.power[arm].value, arm) for arm in frontier.unbeaten)
+    xs, ys, _ = zip(*points, strict=True)
+    ax.step(xs, ys, ":", where="post", color="#111827", linewidth=0.9, zorder=2)
+    ax.scatter(xs, ys, s=170, facecolors="none", edgecolors="#111827", zorder=4)
+    taken: list[Bbox] = []
+    for x, y, arm in points:
+        label = ax.annotate(shortened(arm), (x, y), (6, 8), textcoords="offset points", fontsize=8, zorder=5)
+        box = label.get_window_extent()
+        # The legend names every arm, so a label that would cover another can go.
+        if box.count_overlaps(taken):
+            label.remove()
+        else:
+            taken.append(box)

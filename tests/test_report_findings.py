@@ -1,0 +1,129 @@
+"""The findings follow from the summary. Summaries here are written by hand, so each answer is known."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from evaluation.records import SUMMARY_SCHEMA, Summary
+from evaluation.report import Report, findings, headline
+from evaluation.report.frontier import Frontier, holm
+from evaluation.report.results import Results
+from evaluation.report.wording import fraction, number, percent
+
+
+def row(arm, stat, metric, value, spread=np.nan, **more):
+    ends = {"low": max(value - spread, 0), "high": value + spread}
+    return {"arm": arm, "stat": stat, "metric": metric, "value": value, "n": 50, **ends, **more}
+
+
+def arm(name, bias, tpr, p=0.5, spread=0.1, auc=0.9):
+    return [
+        row(name, "bias", "perplexity", bias, spread),
+        row(name, "bias_p", "perplexity", p),
+        row(name, "tpr", "exact", tpr, 0.03, level=0.01),
+        row(name, "auc", "exact", auc, 0.03),
+    ]
+
+
+def report(*rows, **options):
+    """The unwatermarked perplexity is 10, so the default budget is 0.5."""
+    stats = pd.DataFrame([row("none", "mean", "perplexity", 10, 1), *rows], columns=SUMMARY_SCHEMA.names)
+    return Report("run", Summary(stats, pd.DataFrame(), pd.DataFrame()), dict.fromkeys(stats.arm), **options)
+
+
+def told(*rows, **options):
+    return "\n".join(findings(report(*rows, **options)))
+
+
+GRID = [*arm("strong", 2, 0.95, p=1e-9), *arm("good", 0.2, 0.8), *arm("weak", 0.1, 0.3)]
+
+
+def test_biased_arms_then_the_best_of_the_rest():
+    text = told(*GRID)
+    assert "to a prompt: strong (3 arms tested" in text
+    assert "no measurable bias, the best detected is good: TPR at 1% FPR 80.0% [77.0%, 83.0%]" in text
+    assert "cannot separate" not in text
+    assert "conditional on one secret" in text
+
+
+@pytest.mark.parametrize(("budget", "choice"), [(0.021, "weak"), (0.05, "good"), (0.25, "strong")])
+def test_the_budget_decides_the_recommendation(budget, choice):
+    (line,) = (line for line in findings(report(*GRID, bias_budget=budget)) if line.startswith("Recommended"))
+    assert f"perplexity): {choice}, with" in line
+
+
+def test_nothing_is_recommended_over_budget_or_at_chance():
+    text = told(*arm("strong", 2, 0.95), *arm("inert", 0, 0.01, auc=0.51))
+    assert "No arm is recommended" in text
+    assert "cannot be told from chance for inert." in text
+
+
+@pytest.mark.parametrize("spread", [1.0, np.nan])
+def test_a_wide_or_absent_interval_is_no_recommendation(spread):
+    text = told(*arm("vague", 0.1, 0.9, spread=spread))
+    assert "Recommended" not in text
+    assert "too small to tell whether bias is within the budget for vague" in text
+
+
+def test_close_and_unproven_rivals_are_named():
+    unlikely = arm("wild", 3, 0.99, p=1e-9, spread=3)
+    text = told(*GRID, *arm("twin", 0.3, 0.79), *arm("vague", 0.4, 0.9, spread=1), *unlikely)
+    assert "cannot separate it from twin. A larger run could favour vague:" in text
+
+
+def test_many_arms_raise_the_bar():
+    lucky = arm("lucky", 0.3, 0.5, p=0.02)
+    assert "Measurably biased" in told(*lucky)
+    assert "No arm is measurably biased" in told(*lucky, *arm("b", 0, 0.5), *arm("c", 0, 0.5))
+    assert holm({"a": 0.04, "b": 0.01, "c": 0.03}) == pytest.approx({"b": 0.03, "c": 0.06, "a": 0.06})
+
+
+def test_standings():
+    frontier = Frontier(Results(report(*GRID, *arm("twin", 0.3, 0.79), *arm("poor", 1, 0.5))))
+    assert frontier.unbeaten == ["strong", "good", "weak"]
+    assert [frontier.standing(name) for name in ("twin", "poor")] == ["beaten within noise", "beaten"]
+
+
+@pytest.mark.parametrize(
+    ("key", "harmless", "alarming", "more", "words"),
+    [
+        (("good", "fpr", "exact"), 0.015, 0.05, {"level": 0.01}, "above the nominal 1% for good"),
+        (("good", "fpr_human", "exact"), 0.015, 0.05, {"level": 0.01}, "On human texts"),
+        (("good", "attack", "changed"), 0.1, 0.001, {"attack": "echo"}, "nothing was changed by echo"),
+        (("good", "attack", "similarity"), 0.8, 0.1, {"attack": "mush"}, "was left by mush"),
+        (("good", "shift", "perplexity"), 0.005, 1, {}, "differs from no watermark for good"),
+        (("none-repeat", "bias_p", "perplexity"), 0.3, 1e-4, {}, "two unwatermarked arms differ"),
+    ],
+)
+def test_each_caution_needs_its_cause(key, harmless, alarming, more, words):
+    assert words not in told(*GRID, row(*key, harmless, 0.01, **more))
+    assert words in told(*GRID, row(*key, alarming, 0.01, **more))
+
+
+def test_an_unlucky_secret_and_dropped_answers_are_told():
+    values = {"fpr_secrets": 0.01, "fpr_secrets_own": 0.04, "fpr_secrets_rank": 0.98}
+    rows = [row("good", stat, "exact", value, level=0.01) for stat, value in values.items()]
+    text = told(*GRID, *rows, row("none", "mean", "length", 40, n=53))
+    assert "percentile 98: an FPR of 4.0% against their mean of 1.0%" in text
+    assert "unluckiest for good" in text
+    assert "none (3 of 53)" in text
+
+
+def test_headline_shows_the_strongest_attack():
+    attacked = [row("good", "auc", "exact", auc, attack=name) for name, auc in (("a", 0.8), ("b", 0.6))]
+    header, rows = headline(report(*GRID, *attacked, lead_metric="absent"))
+    assert header == ["arm", "perplexity", "AUC", "TPR@1%", "AUC b"]
+    assert rows[0] == ["none", "10.0", "", "", ""]
+    assert rows[2] == ["good", "", "0.900", "80.0%", "0.600"]
+
+
+def test_rounding_never_shows_a_false_0_or_1():
+    assert [percent(x) for x in (0, 0.00004, 0.99996, 1)] == ["0%", "0.0040%", "99.9960%", "100%"]
+    assert [fraction(x) for x in (0.5, 0.99996, 1)] == ["0.500", "0.99996", "1.000"]
+    assert [number(x) for x in (-0.0, 0.001234, 1234.5, 2e9)] == ["0", "0.00123", "1234", "2e+09"]
+
+
+@pytest.mark.parametrize("options", [{"level": 0.02}, {"bias_budget": -1}])
+def test_settings_that_would_match_nothing_are_refused(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        report(**options)
