@@ -85,6 +85,22 @@ def test_detection_intervals_cover(prompts, power):
     assert coverage.between(LEAST, MOST).all()
 
 
+@pytest.mark.parametrize("prompts", [20, 50])
+def test_bias_interval_covers_an_arm_that_repeats_one_answer(prompts):
+    rng, bootstrap = np.random.default_rng(0), Bootstrap(0)
+    # The variance of an answer, level * lognormal(-0.08, 0.4), averaged over levels.
+    truth = {"bias": np.sqrt(np.exp(2 * 2 + 2 * 0.5**2) * np.expm1(0.4**2))}
+    runs = []
+    for _ in range(RUNS):
+        (arm, none, _), _ = perplexities(rng, prompts, skewed=True, bias=0)
+        arm = np.repeat(arm[:, :1], SAMPLES, axis=1)
+        runs.append(
+            covered(comparison_rows("x", grouped(arm), grouped(none), None, bootstrap), truth)["bias"]
+        )
+    print(prompts, np.mean(runs))
+    assert LEAST <= np.mean(runs) <= MOST
+
+
 def test_treating_rows_as_independent_would_fail():
     quality, detection = quality_coverage(20, True, 2, by_row=True), detection_coverage(20, 1.5, by_row=True)
     print(quality.to_dict(), detection.to_dict())

@@ -45,7 +45,7 @@ class Bootstrap:
         self._seed = seed % 2**64
         self._weights: np.ndarray = np.empty((RESAMPLES, 0))
 
-    def ratio(self, top: np.ndarray, bottom: np.ndarray, n: int) -> Estimate:
+    def ratio(self, top: np.ndarray, bottom: np.ndarray, n: int, upper_tail: float = TAIL) -> Estimate:
         """sum(top) / sum(bottom), with the hull of the studentized bootstrap's interval and Student's.
 
         The first follows the skew of perplexities; the second steadies its short side on few prompts.
@@ -65,11 +65,11 @@ class Bootstrap:
             # A resample of equal prompts has no standard error to divide by.
             pivots = (r / np.sqrt(spread))[spread > 1e-9 * rr]
         student = _student(units) * sqrt(units / (units - 1))
-        below, above = np.quantile(pivots, [TAIL, 1 - TAIL]) if len(pivots) else (0.0, 0.0)
+        below, above = np.quantile(pivots, [upper_tail, 1 - TAIL]) if len(pivots) else (0.0, 0.0)
         return Estimate(value, n, value - max(above, student) * error, value - min(below, -student) * error)
 
-    def mean(self, values: np.ndarray) -> Estimate:
-        return self.ratio(values, np.ones(len(values)), len(values))
+    def mean(self, values: np.ndarray, upper_tail: float = TAIL) -> Estimate:
+        return self.ratio(values, np.ones(len(values)), len(values), upper_tail)
 
     def of_sums(self, score: Callable[[np.ndarray], float], sums: np.ndarray, n: int) -> Estimate:
         """Any function of the column sums of [prompts, k], with an expanded percentile interval."""

@@ -10,6 +10,10 @@ from scipy import special
 from evaluation.statistics.intervals import Bootstrap, Estimate
 from evaluation.statistics.rows import ByPrompt, Row
 
+# Squared gaps are so skewed that a sample often lacks the largest. With the usual 2.5% here, a
+# simulated arm that repeats one answer was covered only 85% of the time on 20 prompts.
+BIAS_UPPER_TAIL = 0.005
+
 
 def one_time_rows(metric: str, arm: ByPrompt, bootstrap: Bootstrap) -> Iterator[Row]:
     yield Row("mean", metric, arm.mean(bootstrap))
@@ -36,7 +40,7 @@ def comparison_rows(
     if repeated.any():
         ours, theirs, gaps = ours[repeated], theirs[repeated], gaps[repeated]
         noise = _variance_of_mean(arm, ours) + _variance_of_mean(baseline, theirs)
-        yield Row("bias", metric, bootstrap.mean(gaps**2 - noise).root())
+        yield Row("bias", metric, bootstrap.mean(gaps**2 - noise, BIAS_UPPER_TAIL).root())
         yield Row("bias_p", metric, Estimate(_bias_p(arm, ours, baseline, theirs), len(gaps)))
 
 
