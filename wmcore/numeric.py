@@ -26,7 +26,7 @@ def reads_r(score: Score) -> bool:
 
 def _edges(cells: int) -> Floats:
     """Cell edges over (0, 1), ever finer towards the ends, where a score may be unbounded."""
-    ends = np.geomspace(2.0**-53, 1 / cells, 160, endpoint=False)
+    ends = np.geomspace(2.0**-53, 16 / cells, max(160, cells // 64), endpoint=False)
     return np.unique(np.concatenate([ends, np.arange(1, cells) / cells, 1 - ends]))
 
 
@@ -59,7 +59,7 @@ class Numeric:
         levels = np.ceil((values - self._low) / self._span * FINE).astype(np.int64)
         self._mass = np.bincount(levels, mass, FINE + 1)
         self._cdf = np.cumsum(self._mass)
-        self._sums = [np.bincount(-(-np.arange(FINE + 1) // (FINE // COARSE)), self._mass)]
+        self._sums: list[np.ndarray] = [np.bincount(-(-np.arange(FINE + 1) // (FINE // COARSE)), self._mass)]
         if self._low >= 0 and values.max() <= 1:
             self._clip = (0.0, 1.0)
         else:  # Hoeffding's bound weakens with the range, so rare extremes are cut off.
@@ -73,8 +73,9 @@ class Numeric:
         result = self._saddlepoint(unit, n)
         for count in np.unique(n[n <= SHORT]):
             rows = n == count
-            tail = np.cumsum(self._convolved(count)[::-1])[::-1]
-            level = np.clip(np.ceil(unit[rows] * COARSE - 1e-6), 0, len(tail) - 1).astype(np.int64)
+            mass, levels = (self._mass, FINE) if count == 1 else (self._convolved(count), COARSE)
+            tail = np.cumsum(mass[::-1])[::-1]
+            level = np.clip(np.ceil(unit[rows] * levels - 1e-6), 0, len(tail) - 1).astype(np.int64)
             exact = tail[level]
             result[rows] = np.where(exact > TINY, np.log(np.maximum(exact, TINY)), result[rows])
         return np.minimum(result, 0)
@@ -100,8 +101,12 @@ class Numeric:
         """Barndorff-Nielsen's r*, raised by 2/n to cover its relative error, which is of order 1/n."""
         means, roots, corrections, gap = self._tilts
         x, scale = (unit - gap) / n, np.sqrt(n)
-        r_star = scale * np.interp(x, means, roots) + np.interp(x, means, corrections) / scale
-        return special.log_ndtr(-r_star) + 2 / n
+        root, correction = scale * np.interp(x, means, roots), np.interp(x, means, corrections) / scale
+        expansion = special.log_ndtr(-root - correction) + 2 / n
+        # A large correction means that a few rare scores decide the sum, and the expansion can be far
+        # too low. Chernoff's bound always holds.
+        chernoff = -(np.maximum(root, 0) ** 2) / 2
+        return np.where(correction < 0.15, np.minimum(expansion, chernoff), chernoff)
 
     @cached_property
     def _tilts(self) -> tuple[Floats, Floats, Floats, float]:

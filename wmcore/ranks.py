@@ -24,7 +24,7 @@ def token_words(tokens: Tensor) -> Tensor:
 
 def token_ranks(keys: Words, words: Tensor) -> Tensor:
     """[rows, candidates], from one key per row."""
-    z = torch.tensor(keys.view(np.int64)[:, None], device=words.device) ^ words
+    z = torch.tensor(keys.view(np.int64).tolist(), device=words.device)[:, None] ^ words
     return _xorshift(z.mul_(_MIX_1), 32).mul_(_MIX_2)
 
 

@@ -39,9 +39,8 @@ class Sampler:
         self._seeds = np.array(seeds, np.uint64)
         ring = mark.scheme.fixed_keys if mark and isinstance(mark.scheme, Fixed) else 1
         offsets = derive(self._seeds, _OFFSET_STREAM) % np.uint64(ring)
-        self._members = member_words(
-            derive(self._seeds, _MEMBER_STREAM) % np.uint64(mark.pool if mark else 1)
-        )
+        members = derive(self._seeds, _MEMBER_STREAM) % np.uint64(mark.pool if mark else 1)
+        self._members = member_words(members)
         self._histories = [History(*pair) for pair in zip(prefixes, offsets.tolist(), strict=True)]
 
     def draw(self, rows: Sequence[int], step: int, dist: Distribution) -> Draw:

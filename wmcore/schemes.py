@@ -4,12 +4,21 @@ import struct
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+import numpy as np
+
 from wmcore.errors import InputError
 from wmcore.randomness import Ints, Words, hash_contexts
 
 
 def _pack(values: Sequence[int]) -> bytes:
     return struct.pack(f"<{len(values)}I", *values)
+
+
+def _windows(data: bytes, tokens: int, count: int) -> list[bytes]:
+    """The first `count` runs of `tokens` packed tokens. Numpy cuts them faster than a loop."""
+    if not tokens or not count:
+        return [b""] * count
+    return np.ndarray(count, f"V{4 * tokens}", data, strides=(4,)).tolist()
 
 
 class History:
@@ -43,18 +52,20 @@ class Ngram:
             return None
         return context
 
-    def scored(self, text: Ints, share_keys: bool) -> tuple[list[int], list[bytes]]:
+    def scored(self, text: Ints, share_keys: bool) -> tuple[Ints, list[bytes]]:
         """Places and contexts of the tokens whose scores are independent under the null.
 
         Different tokens under one key have independent `u` but the same `r`, so the caller says
         whether its score can bear a shared key.
         """
-        data, width = text.astype("<u4").tobytes(), 4 * self.ngram
-        span = width + 4 if self.repeats == "reuse" and share_keys else width
+        data, count = text.astype("<u4").tobytes(), max(len(text) - self.ngram, 0)
+        contexts = _windows(data, self.ngram, count)
+        seen = _windows(data, self.ngram + 1, count) if self.repeats == "reuse" and share_keys else contexts
+        if len(set(seen)) == count:
+            return np.arange(count) + self.ngram, contexts
         # Backwards, so that the first occurrence is the one that stays.
-        first = {data[at : at + span]: at for at in range(len(data) - width - 4, -1, -4)}
-        starts = sorted(first.values())
-        return [(at + width) >> 2 for at in starts], [data[at : at + width] for at in starts]
+        first = sorted(dict(zip(reversed(seen), reversed(range(count)), strict=True)).values())
+        return np.array(first) + self.ngram, [contexts[at] for at in first]
 
 
 @dataclass(frozen=True)

@@ -36,14 +36,6 @@ class Step:
         """The step's own keyed uniform."""
         return self._row_uniform(self._keys.copy())
 
-    def above(self, level: float) -> Tensor:
-        """`u > level`, without computing `u`."""
-        last_cell = math.floor(level * 2**52 - 0.5)
-        rank = max(((last_cell - 2**51) << 12) + 4095, -(2**63))
-        if self._wide:
-            return torch.from_numpy(wide.above(self._keys, self.p.shape[1], rank))
-        return self._ranks > rank
-
     def fresh(self) -> Tensor:
         """A uniform per row that owes nothing to the key. Every call gives new ones."""
         return self._row_uniform(self._next_stream())
@@ -55,6 +47,16 @@ class Step:
     def sample(self, weights: Tensor) -> Tensor:
         """A column drawn with fresh randomness, in proportion to `weights`."""
         return self._race(self._next_stream(), weights)
+
+    def favour(self, level: float, factor: float) -> tuple[Tensor, Tensor]:
+        """A column sampled with P scaled by `factor` ≤ 1 where u ≤ `level`, and the mass of P above it."""
+        last_cell = math.floor(level * 2**52 - 0.5)
+        rank = max(((last_cell - 2**51) << 12) + 4095, -(2**63))
+        if self._wide:
+            columns, mass = wide.favour(self._keys, self._next_stream(), self.p.numpy(), rank, factor)
+            return torch.from_numpy(columns), torch.from_numpy(mass)
+        above = self.p * (self._ranks > rank)
+        return self.sample(above.maximum(self.p * factor)), above.sum(1, keepdim=True)
 
     def race(self) -> Tensor:
         """The column with the largest log(u)/P."""
@@ -100,7 +102,8 @@ class Step:
         return randomness.derive(self._seeds, self._streams)
 
     def _row_uniform(self, words: Words) -> Tensor:
-        return torch.tensor(randomness.to_uniform(randomness.scramble(words))[:, None], device=self.p.device)
+        values = randomness.to_uniform(randomness.scramble(words)).tolist()
+        return torch.tensor(values, dtype=torch.float64, device=self.p.device)[:, None]
 
     def _race(self, keys: Words, weights: Tensor) -> Tensor:
         # Unlike a search of the cumulative sum, a race ignores the candidates' order, and rounding in

@@ -4,15 +4,19 @@ One row at a time, so that every pass stays in the cache, and with passes whose 
 on the data, which would stall a GPU.
 """
 
+import math
 from collections.abc import Iterator
 from functools import lru_cache
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
 
 from wmcore.randomness import Floats, Ints, Words, scramble, to_uniform, token_words
 
 Weights = NDArray[np.floating]
+
+_BUCKET_ORDER = np.arange(256) ^ 128  # Ranks are signed: those with the top bit set come first.
 
 
 @lru_cache(maxsize=4)
@@ -27,48 +31,58 @@ def _ranks(keys: Words, size: int) -> Iterator[Ints]:
         yield scramble(np.bitwise_xor(words, key, out=buffer))
 
 
-def above(keys: Words, size: int, rank: int) -> NDArray[np.bool_]:
-    result = np.empty((len(keys), size), np.bool_)
-    for row, ranks in enumerate(_ranks(keys, size)):
-        np.greater(ranks, rank, out=result[row])
-    return result
+def _winner(ranks: Ints, w: Weights) -> int:
+    """argmax log(u)/w, with logs taken only of the few tokens that can win."""
+    heaviest = int(w.argmax())
+    # To beat the heaviest token, another needs −log(u)/w below that token's, and 1 − u ≤ −log(u).
+    # The slack covers rounding to float32.
+    limit = -math.log(((int(ranks[heaviest]) >> 12) + 2**51 + 0.5) / 2**52) / float(w[heaviest])
+    reach = w * np.float32(limit * 1.001 * 2.0**64)
+    reach += ranks.astype(np.float32)
+    able = reach >= np.float32(0.99999 * 2.0**63)
+    able[heaviest] = True
+    columns = able.nonzero()[0]
+    with np.errstate(divide="ignore"):
+        return columns[(np.log(to_uniform(ranks[columns])) / w[columns]).argmax()]
 
 
 def race(keys: Words, weights: Weights) -> Ints:
-    """argmax log(u)/w, with logs taken only of the few tokens that can win."""
-    columns = np.empty((len(keys), 1), np.int64)
-    for row, ranks in enumerate(_ranks(keys, weights.shape[1])):
-        w = weights[row]
-        heaviest = w.argmax(keepdims=True)
-        # To beat the heaviest token, another needs −log(u)/w below that token's, and 1 − u ≤ −log(u).
-        # The slack covers rounding to float32.
-        limit = float(-np.log(to_uniform(ranks[heaviest]))[0] / w[heaviest[0]])
-        reach = w * np.float32(limit * 1.001 * 2.0**64)
-        reach += ranks.astype(np.float32)
-        able = np.append(np.flatnonzero(reach >= np.float32(0.99999 * 2.0**63)), heaviest)
-        with np.errstate(divide="ignore"):
-            columns[row] = able[(np.log(to_uniform(ranks[able])) / w[able]).argmax()]
-    return columns
+    rows = zip(_ranks(keys, weights.shape[1]), weights, strict=True)
+    return np.array([[_winner(ranks, w)] for ranks, w in rows], np.int64)
+
+
+def favour(keys: Words, fresh: Words, probs: Weights, rank: int, factor: float) -> tuple[Ints, Floats]:
+    columns, mass = np.empty((len(keys), 1), np.int64), np.empty((len(keys), 1))
+    rows = zip(_ranks(keys, probs.shape[1]), _ranks(fresh, probs.shape[1]), probs, strict=True)
+    for row, (ranks, fresh_ranks, p) in enumerate(rows):
+        above = p * (ranks > rank).view(np.uint8)
+        mass[row] = above.sum()
+        columns[row] = _winner(fresh_ranks, np.maximum(above, p * factor, out=above))
+    return columns, mass
 
 
 def quantile(keys: Words, probs: Weights, x: Floats) -> tuple[Ints, Floats, Floats]:
     """A histogram on the top byte of the rank finds the one bucket that has to be sorted."""
     columns, starts, ends = np.empty(x.shape, np.int64), np.empty(x.shape), np.empty(x.shape)
-    shifted, cumulative = np.empty(probs.shape[1], np.uint64), np.zeros(257)
+    shifted, p, mass = np.empty(probs.shape[1], np.uint64), np.empty(probs.shape[1]), np.empty(256)
+    # Torch's histogram is faster than numpy's. These tensors share the buffers above.
+    histogram, index, weights = map(torch.from_numpy, (mass, shifted.view(np.int64), p))
+    cumulative = np.zeros(257)
     for row, ranks in enumerate(_ranks(keys, probs.shape[1])):
-        p = probs[row]
+        p[:] = probs[row]
         np.right_shift(ranks.view(np.uint64), np.uint64(56), out=shifted)
-        mass = np.bincount(shifted.view(np.int64), p, 256)
-        # Ranks are signed: those with the top bit set come first.
-        np.concatenate([mass[128:], mass[:128]]).cumsum(out=cumulative[1:])
-        buckets, total = shifted.astype(np.uint8), cumulative[-1]
-        for index, target in enumerate(x[row] * total):
+        histogram.zero_().scatter_add_(0, index, weights)
+        mass[_BUCKET_ORDER].cumsum(out=cumulative[1:])
+        buckets, total, last = shifted.astype(np.uint8), cumulative[-1], None
+        for point, target in enumerate((x[row] * total).tolist()):
             bucket = int(cumulative.searchsorted(target, "right")) - 1
-            inside = (buckets == bucket ^ 128).nonzero()[0]
-            inside = inside[p[inside] > 0]
-            inside = inside[ranks[inside].argsort()]
-            running = p[inside].cumsum(dtype=np.float64) + cumulative[bucket]
-            at = min(int(running.searchsorted(target, "right")), len(inside) - 1)
-            columns[row, index] = inside[at]
-            starts[row, index], ends[row, index] = (running[at] - p[inside[at]]) / total, running[at] / total
+            if bucket != last:
+                inside = (buckets == bucket ^ 128).nonzero()[0]
+                inside = inside[ranks[inside].argsort()]
+                running, last = p[inside].cumsum() + cumulative[bucket], bucket
+            # The bucket's sum may round below the target. Then take its last token with any mass.
+            at = running.searchsorted(target, "right")
+            at = at if at < len(inside) else p[inside].nonzero()[0][-1]
+            columns[row, point], ends[row, point] = inside[at], running[at] / total
+            starts[row, point] = (running[at] - p[inside[at]]) / total
     return columns, starts, ends

@@ -75,7 +75,7 @@ def _scored_keys(
     places, contexts = [], []
     for text in texts:
         at, seen = scheme.scored(text, share_keys)
-        places.append(np.array(at, np.int64))
+        places.append(at)
         contexts += seen
     return places, hash_contexts(secret, scheme.label, contexts)
 

@@ -33,11 +33,9 @@ class Soft(Rule):
             raise InputError(f"gamma must be at least 0.000001 and below 1, not {self.gamma}")
 
     def draw(self, step: Step) -> tuple[Tensor, Tensor]:
-        boost = math.expm1(self.delta)
-        weights = step.above(1 - self.gamma).to(step.p.dtype).mul_(step.p)
-        green = weights.sum(1, keepdim=True).clamp(max=1)
-        weights.mul_(boost).add_(step.p)
-        return step.sample(weights), boost * green * (1 - green) / (1 + boost * green)
+        column, green = step.favour(1 - self.gamma, math.exp(-self.delta))
+        boosted = math.expm1(self.delta) * green
+        return column, boosted * (1 - green).clamp(min=0) / (1 + boosted)
 
     def score(self, token: Keyed) -> Floats:
         return (token.u > 1 - self.gamma).astype(np.float64)
