@@ -1,0 +1,138 @@
+"""The decode loop: one batch of generations, from a prefill to their last tokens.
+
+A *node* is a distinct prompt and continuation so far. Rows that have drawn the same tokens share a node, and
+so one forward pass.
+"""
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import torch
+
+from actors.engine import Prefill
+from actors.settings import Sampling
+from wmcore import Watermark
+from wmcore.distribution import Distribution
+from wmcore.sampler import Sampler
+
+
+@dataclass(frozen=True)
+class Row:
+    """One generation to make."""
+
+    prompt: int  # an index into the prompts
+    mark: Watermark | None
+    seed: int
+
+
+@dataclass
+class Answer:
+    """The end token is in neither `tokens` nor `log_probability`, which is under the model's full softmax."""
+
+    tokens: list[int] = field(default_factory=list)
+    finish: str = "length"
+    log_probability: float = 0.0
+    keys: list[int] = field(default_factory=list)  # of the watermarked steps
+    total_variation: float = 0.0  # summed over the watermarked steps
+
+
+def decode(
+    prefill: Prefill,
+    prefixes: Sequence[Sequence[int]],
+    rows: Sequence[Row],
+    sampling: Sampling,
+    ends: Sequence[int],
+    share: bool = True,
+) -> list[Answer]:
+    """`prefixes` are what the decoder has seen, per prompt. `share=False` exists to measure what sharing gains."""
+    arms = _group_by_mark(rows, prefixes)
+    answers = [Answer() for _ in rows]
+    nodes = [row.prompt for row in rows]
+    logits, step_model = prefill.logits, prefill.branch(len(rows), sampling.max_new_tokens - 1)
+    end_ids = torch.tensor(ends, dtype=torch.long, device=logits.device)
+
+    for step in range(sampling.max_new_tokens):
+        live = [arm.rows[member] for arm in arms for member in arm.live]
+        index = torch.tensor([nodes[row] for row in live], device=logits.device)
+        log_probabilities = logits.log_softmax(-1, dtype=torch.float32)
+        allowed = logits if step >= sampling.min_new_tokens else logits.index_fill(1, end_ids, -torch.inf)
+        distribution = Distribution.from_logits(allowed, sampling.temperature, sampling.top_k, sampling.top_p)
+        draws = [
+            arm.sampler.draw(arm.live, step, distribution.select(part))
+            for arm, part in zip(arms, index.split([len(arm.live) for arm in arms]), strict=True)
+        ]
+        drawn = torch.cat([draw.tokens for draw in draws])
+        variation = torch.cat([draw.total_variation for draw in draws])
+        # The step's one transfer to the host.
+        results = torch.stack(
+            [drawn.double(), log_probabilities[index, drawn].double(), variation.double()]
+        ).tolist()
+
+        keys = itertools.chain.from_iterable(draw.keys for draw in draws)
+        for row, key, token, log_probability, distance in zip(live, keys, *results, strict=True):
+            _record(answers[row], key, int(token), log_probability, distance, ends)
+        for arm in arms:
+            arm.live = [member for member in arm.live if answers[arm.rows[member]].finish == "length"]
+            arm.sampler.advance(arm.live, [answers[arm.rows[member]].tokens[-1] for member in arm.live])
+        arms = [arm for arm in arms if arm.live]
+        if not arms or step + 1 == sampling.max_new_tokens:
+            break
+
+        children = {
+            row: (nodes[row], answers[row].tokens[-1], 0 if share else row)
+            for row in live
+            if answers[row].finish == "length"
+        }
+        order = _keep_places(list(dict.fromkeys(children.values())))
+        places = {child: node for node, child in enumerate(order)}
+        for row, child in children.items():
+            nodes[row] = places[child]
+        logits = step_model([child[0] for child in order], [child[1] for child in order])
+    return answers
+
+
+@dataclass
+class _Arm:
+    sampler: Sampler
+    rows: list[int]
+    live: list[int]  # indices into `rows`
+
+
+def _group_by_mark(rows: Sequence[Row], prefixes: Sequence[Sequence[int]]) -> list[_Arm]:
+    groups: dict[int, list[int]] = {}
+    for number, row in enumerate(rows):
+        groups.setdefault(id(row.mark), []).append(number)
+    arms = []
+    for members in groups.values():
+        seeds, seen = [rows[m].seed for m in members], [prefixes[rows[m].prompt] for m in members]
+        arms.append(_Arm(Sampler(rows[members[0]].mark, seeds, seen), members, list(range(len(members)))))
+    return arms
+
+
+def _record(
+    answer: Answer, key: int | None, token: int, log_probability: float, distance: float, ends: Sequence[int]
+) -> None:
+    if not math.isfinite(log_probability):
+        raise FloatingPointError("the model's logits are not finite; try another model.dtype")
+    if key is not None:
+        answer.keys.append(key)
+        answer.total_variation += distance
+    if token in ends:
+        answer.finish = "stop"
+    else:
+        answer.tokens.append(token)
+        answer.log_probability += log_probability
+
+
+def _keep_places(children: list[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
+    """Order the children so that as many as possible take their parent's place, which saves copying its cache."""
+    heirs: dict[int, tuple[int, int, int]] = {}
+    others = []
+    for child in children:
+        if child[0] < len(children) and child[0] not in heirs:
+            heirs[child[0]] = child
+        else:
+            others.append(child)
+    return [heirs[place] if place in heirs else others.pop() for place in range(len(children))]

@@ -1,0 +1,56 @@
+"""The fastest engine whose logits match a plain forward pass."""
+
+import random
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from actors.engine import Engine
+from actors.fallback_engines import CacheEngine, PlainEngine
+from actors.shared_engine import SharedEngine
+
+
+@torch.inference_mode()
+def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engine, str]:
+    """An engine for sequences of up to `longest` tokens, and why the faster ones were passed over."""
+    plain = PlainEngine(model, start)
+    vocabulary = model.config.get_text_config().vocab_size
+    expected = _trial(plain, vocabulary)
+    # Rounding alone gives about 1e-6 of the logits' spread in float32, and 1e-2 in half precision.
+    tolerance = (5e-4 if model.dtype == torch.float32 else 0.08) * expected.std().item()
+    reasons: list[str] = []
+    builders = {
+        "shared": lambda: SharedEngine(model, start, longest),
+        "cache": lambda: CacheEngine(model, start),
+    }
+    for name, build in builders.items():
+        engine: Any = None
+        try:
+            engine = build()
+            error = (_trial(engine, vocabulary) - expected).square().mean(-1).max().sqrt().item()
+            if error <= tolerance:
+                return engine, "; ".join(reasons)
+            reasons.append(f"{name}: logits differ by {error:.2g}")
+        except Exception as failure:  # An architecture can fail to fit in any way; the next engine is tried.
+            reasons.append(f"{name}: {type(failure).__name__}: {str(failure)[:120]}")
+        if isinstance(engine, SharedEngine):
+            engine.release()
+    return plain, "; ".join(reasons)
+
+
+def _trial(engine: Engine, vocabulary: int) -> Tensor:
+    """The logits of a short decode, over prompts of mixed length, in which nodes fork, move and end."""
+    rng = random.Random(0)
+
+    def tokens(count: int) -> list[int]:
+        return [rng.randrange(vocabulary // 4, vocabulary // 2) for _ in range(count)]
+
+    prefill = engine.prefill([tokens(7), tokens(3)])
+    step = prefill.branch(3, 3)
+    logits = [
+        prefill.logits,
+        *(step(parents, tokens(len(parents))) for parents in ([0, 1], [0, 1, 0], [2, 1])),
+    ]
+    return torch.cat(logits).float()

@@ -1,0 +1,91 @@
+"""A model replica that reads given answers: perplexity, and the distributions for the likelihood detector."""
+
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers.modeling_outputs import BaseModelOutput
+
+from actors.engine import padded
+from actors.fallback_engines import last_logits_only
+from actors.prompting import Prompter
+from actors.settings import Sampling
+from wmcore import Detection, Watermark
+from wmcore.distribution import Distribution
+
+_MOST_LOGITS = 2**27  # per forward pass: half a gigabyte in float32
+_MOST_TOKENS = 8192
+
+
+class Judge:
+    def __init__(self, model: Any, prompter: Prompter) -> None:
+        self.model, self.prompter = model, prompter
+        framing = len(prompter.special.start or prompter.encode("", None)[0])
+        self._longest_output = prompter.context and prompter.context - framing - 1
+
+    @torch.inference_mode()
+    def perplexity(self, prompt: str, texts: Sequence[str], input_limit: int | None) -> list[float]:
+        """exp of each text's mean cross-entropy given the prompt; NaN for a text with no tokens."""
+        by_limit: dict[int | None, dict[tuple[int, ...], None]] = {}
+        # A text longer than the model's context is judged on the part that fits.
+        outputs = [tuple(ids[: self._longest_output]) for ids in self.prompter.codec.encode(texts)]
+        whole = self.prompter.encode(prompt, input_limit)[0]
+        for output in filter(None, outputs):
+            room = self.prompter.input_limit(len(output))
+            by_limit.setdefault(room if room and room < len(whole) else None, {})[output] = None
+        values: dict[tuple[int, ...], float] = {(): math.nan}
+        for limit, group in by_limit.items():
+            inputs = whole if limit is None else self.prompter.encode(prompt, limit)[0]
+            for output, logits in self._logits(inputs, list(group)):
+                targets = torch.tensor(output, device=logits.device)
+                values[output] = math.exp(torch.nn.functional.cross_entropy(logits.float(), targets).item())
+        return [values[output] for output in outputs]
+
+    @torch.inference_mode()
+    def detect(
+        self,
+        inputs: Sequence[int],
+        outputs: Sequence[Sequence[int]],
+        marks: Sequence[Watermark],
+        sampling: Sampling,
+    ) -> list[list[Detection | None]]:
+        """Each mark's verdict on each output, [marks][outputs]; None for an output with no tokens."""
+        special, context = self.prompter.special, self.prompter.context
+        prefix = special.start or inputs
+        fitting = [tuple(output[: context and context - len(prefix)]) for output in outputs]
+        verdicts = {}
+        for output, logits in self._logits(inputs, list(dict.fromkeys(filter(None, fitting)))):
+            logits[: sampling.min_new_tokens, list(special.ends)] = -torch.inf
+            distribution = Distribution.from_logits(
+                logits, sampling.temperature, sampling.top_k, sampling.top_p
+            )
+            verdicts[output] = [mark.detect_likelihood(output, distribution, prefix) for mark in marks]
+        return [[verdicts[output][m] if output else None for output in fitting] for m in range(len(marks))]
+
+    def _logits(self, inputs: Sequence[int], outputs: list[tuple[int, ...]]) -> Iterator[tuple[Any, Tensor]]:
+        """Each output with the logits that predict its tokens. Padding is on the right, where none attends to it."""
+        if not outputs:
+            return
+        model, start = self.model, self.prompter.special.start
+        if start:
+            states = model.get_encoder()(
+                input_ids=torch.tensor([inputs], device=model.device)
+            ).last_hidden_state
+        # A causal model needs one token to predict from.
+        seen = start or inputs or self.prompter.special.ends[:1]
+        outputs, first = sorted(outputs, key=len, reverse=True), 0
+        while first < len(outputs):
+            longest = len(outputs[first])
+            most_logits = _MOST_LOGITS // (longest * model.config.get_text_config().vocab_size)
+            batch = outputs[first : first + max(1, min(most_logits, _MOST_TOKENS // (len(inputs) + longest)))]
+            ids = padded([[*seen, *output[:-1]] for output in batch], model.device)[0]
+            if start:
+                encoded = BaseModelOutput(last_hidden_state=states.expand(len(batch), -1, -1))
+                logits = model(encoder_outputs=encoded, decoder_input_ids=ids, use_cache=False).logits
+            else:
+                logits = model(input_ids=ids, use_cache=False, **last_logits_only(model, longest)).logits
+            for output, row in zip(batch, logits[:, -longest:], strict=True):
+                yield output, row[: len(output)]
+            first += len(batch)

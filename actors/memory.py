@@ -1,0 +1,77 @@
+"""How many rows fit in memory, and what running out of it looks like."""
+
+import ctypes
+import platform
+from typing import Any
+
+import psutil
+import torch
+
+from actors.checkpoint import model_class
+
+# A batch may hold this many prompt tokens for each of its rows (and always one whole prompt).
+PROMPT_TOKENS_PER_ROW = 32
+# Beyond these the matrix products gain nothing more.
+_MOST_ROWS = {"cpu": 512, "cuda": 4096}
+
+
+def describe_size(config: Any, dtype: str, new_tokens: int) -> str:
+    """What a replica needs, from the model's shape alone."""
+    with torch.device("meta"):
+        parameters = model_class(config).from_config(config).num_parameters()
+    sizes = (
+        {"bfloat16 on a GPU": 2, "float32 on CPUs": 4}
+        if dtype == "auto"
+        else {dtype: getattr(torch, dtype).itemsize}
+    )
+    return f"{parameters / 1e6:,.0f}M parameters; " + "; ".join(
+        f"{parameters * size / 1e9:.1f} GB and {_cached_numbers(config) * new_tokens * size / 1e6:,.1f} MB a row in {name}"
+        for name, size in sizes.items()
+    )
+
+
+def _cached_numbers(config: Any) -> int:
+    """Keys and values for one token."""
+    config = config.get_text_config(decoder=True)
+    layers = getattr(config, "decoder_layers", None) or config.num_hidden_layers
+    heads = getattr(config, "num_attention_heads", 1)
+    head_size = getattr(config, "head_dim", None) or config.hidden_size // heads
+    return 2 * layers * (getattr(config, "num_key_value_heads", None) or heads) * head_size
+
+
+def auto_batch_rows(model: Any, shared: bool, input_tokens: int, new_tokens: int, free_bytes: float) -> int:
+    config = model.config.get_text_config(decoder=True)
+    heads, cache_per_token = (
+        getattr(config, "num_attention_heads", 1),
+        _cached_numbers(config) * model.dtype.itemsize,
+    )
+    # An ordinary cache holds the prompt in every row, and is copied as it grows.
+    cached_tokens = new_tokens + PROMPT_TOKENS_PER_ROW if shared else 2 * (input_tokens + new_tokens)
+    working = 32 * config.vocab_size + 16 * heads * (input_tokens + new_tokens)
+    rows = int(0.7 * free_bytes / (cache_per_token * cached_tokens + working))
+    return max(1, min(rows, _MOST_ROWS.get(model.device.type, 512)))
+
+
+def free_bytes(device: torch.device, gpus: float, cpus: float) -> float:
+    """This replica's share of the memory that is free now."""
+    if device.type != "cuda":
+        return psutil.virtual_memory().available * min(1.0, cpus / (psutil.cpu_count() or 1))
+    if gpus < 1:
+        free, total = torch.cuda.mem_get_info(device)
+        return min(free, gpus * total - torch.cuda.memory_reserved(device))
+    # The cache is spread over the GPUs as the layers are, so the fullest one sets the limit.
+    return int(gpus) * min(torch.cuda.mem_get_info(index)[0] for index in range(int(gpus)))
+
+
+def is_out_of_memory(error: BaseException) -> bool:
+    # The CPU allocator raises a plain RuntimeError.
+    return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
+
+
+def keep_freed_memory() -> None:
+    """Stop glibc from handing each step's large tensors back to the kernel, to be faulted in again at the next."""
+    if platform.libc_ver()[0] == "glibc":
+        trim_threshold, mmap_max = -1, -4
+        libc = ctypes.CDLL(None)
+        libc.mallopt(mmap_max, 0)
+        libc.mallopt(trim_threshold, 2**31 - 1)

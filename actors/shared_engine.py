@@ -1,0 +1,126 @@
+"""The fast path: the model's own layers around attention over shared prompts."""
+
+import itertools
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+from transformers import AttentionInterface, Cache
+from transformers.modeling_outputs import BaseModelOutput
+
+from actors.engine import Prefill, Step, padded
+from actors.shared_attention import Attend, Prompts, Suffixes, attention, current
+
+_IMPLEMENTATION = "wmeval_shared"
+AttentionInterface.register(_IMPLEMENTATION, attention)
+
+
+class _Position(Cache):
+    """Holds nothing. It tells a decoder that takes no `position_ids` how far it has come."""
+
+    def __init__(self, position: int) -> None:
+        super().__init__(layers=[])
+        self.position = position
+
+    def get_seq_length(self, layer_idx: int = 0) -> int:
+        return self.position
+
+    def update(
+        self, key_states: Tensor, value_states: Tensor, *args: Any, **kwargs: Any
+    ) -> tuple[Tensor, Tensor]:
+        return key_states, value_states
+
+
+class SharedEngine:
+    """Takes over the model's attention until `release`."""
+
+    name = "shared"
+
+    def __init__(self, model: Any, start: Sequence[int], longest: int) -> None:
+        _refuse_long_range_variants(model.config.get_text_config(decoder=True), longest)
+        if not model.config.is_encoder_decoder and not model.is_backend_compatible():
+            raise NotImplementedError("the model does not use transformers' attention interface")
+        self.model, self.start = model, list(start)
+        self._ordinary = model.config._attn_implementation
+        model.set_attn_implementation(_IMPLEMENTATION)
+
+    def release(self) -> None:
+        self.model.set_attn_implementation(self._ordinary)
+
+    def prefill(self, inputs: Sequence[Sequence[int]]) -> Prefill:
+        return self._encode(inputs) if self.model.config.is_encoder_decoder else self._read(inputs)
+
+    def _read(self, inputs: Sequence[Sequence[int]]) -> Prefill:
+        lengths = [len(ids) for ids in inputs]
+        prompts = Prompts(lengths, None, self.model.device)
+        logits = self._forward(
+            prompts.attend,
+            input_ids=self._tensor([[token for ids in inputs for token in ids]]),
+            position_ids=self._tensor([[position for length in lengths for position in range(length)]]),
+            logits_to_keep=self._tensor([end - 1 for end in itertools.accumulate(lengths)]),
+        )
+
+        def branch(most_nodes: int, most_steps: int) -> Step:
+            suffixes = Suffixes(prompts, most_nodes, most_steps, self.model.device)
+
+            def step(parents: list[int], tokens: list[int]) -> Tensor:
+                suffixes.extend(parents)
+                positions = [lengths[owner] + suffixes.length - 1 for owner in suffixes.owners]
+                ids, position_ids = self._tensor([tokens, positions])[:, :, None]
+                return self._forward(suffixes.attend, input_ids=ids, position_ids=position_ids)[:, -1]
+
+            return step
+
+        return Prefill(logits[0], branch)
+
+    def _encode(self, inputs: Sequence[Sequence[int]]) -> Prefill:
+        ids, mask = padded(inputs, self.model.device)
+        self.release()
+        try:
+            states = self.model.get_encoder()(input_ids=ids, attention_mask=mask).last_hidden_state
+        finally:
+            self.model.set_attn_implementation(_IMPLEMENTATION)
+        prompts = Prompts([len(self.start)] * len(inputs), [len(row) for row in inputs], self.model.device)
+        logits = self._forward(
+            prompts.attend,
+            encoder_outputs=BaseModelOutput(last_hidden_state=states),
+            decoder_input_ids=self._tensor([self.start] * len(inputs)),
+        )
+        # Cross-attention now has its keys and values. The model still projects what it is given: one token.
+        stand_in = BaseModelOutput(last_hidden_state=states[:1, :1].clone())
+
+        def branch(most_nodes: int, most_steps: int) -> Step:
+            suffixes = Suffixes(prompts, most_nodes, most_steps, self.model.device)
+
+            def step(parents: list[int], tokens: list[int]) -> Tensor:
+                position = _Position(len(self.start) + suffixes.length)
+                suffixes.extend(parents)
+                ids = self._tensor(tokens)[:, None]
+                arguments = {"encoder_outputs": stand_in, "decoder_input_ids": ids, "cache": position}
+                return self._forward(suffixes.attend, **arguments)[:, -1]
+
+            return step
+
+        return Prefill(logits[:, -1], branch)
+
+    def _forward(self, attend: Attend, **arguments: Any) -> Tensor:
+        previous = current.set(attend)
+        try:
+            return self.model(**arguments, use_cache=False).logits
+        finally:
+            current.reset(previous)
+
+    def _tensor(self, values: Any) -> Tensor:
+        return torch.tensor(values, device=self.model.device)
+
+
+def _refuse_long_range_variants(config: Any, longest: int) -> None:
+    """Refuse what a check on short sequences could miss."""
+    for name in ("sliding_window", "window_size", "attention_chunk_size"):
+        window = getattr(config, name, None)
+        if window and window < longest:
+            raise NotImplementedError(f"{name} is {window}, shorter than the sequences")
+    others = set(getattr(config, "layer_types", None) or ()) - {"full_attention", "sliding_attention"}
+    if others:
+        raise NotImplementedError(f"layers of type {sorted(others)}")

@@ -1,0 +1,41 @@
+"""What is to run. Where and when it runs is the scheduler's business."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Reservation:
+    """What one replica holds, and how many replicas there may be (None: as many as fit)."""
+
+    cpus: float
+    gpus: float
+    replicas: int | None
+
+
+@dataclass(frozen=True, eq=False)
+class Pool:
+    """Actors that each hold one model: `load(gpus)` runs once in each, and its jobs get the result first."""
+
+    name: str
+    load: Callable[[float], Any]
+    # A small model never needs more than one GPU, however many the generator takes.
+    small: bool = False
+
+
+@dataclass(eq=False)
+class Job:
+    """A call that writes its own files. It is a Ray task unless it has a pool."""
+
+    stage: str
+    name: str
+    run: Callable[..., Any]
+    pool: Pool | None = None
+    after: list["Job"] = field(default_factory=list)
+    size: int = 1  # in the units of its stage's progress bar
+    on_result: Callable[[Any], None] | None = None
+
+
+class JobError(RuntimeError):
+    """A job failed for good. The message names it."""

@@ -1,0 +1,113 @@
+"""The stages of a run, in order. `run`, `score`, `report` and `import` each take some of them."""
+
+import functools
+import uuid
+from collections.abc import Sequence
+
+import pyarrow as pa
+
+from flows import arms, worker
+from flows.detection_scorers import detection_scorers
+from flows.folder import GENERATIONS, REPORT, SCORES, Folder
+from flows.inventory import Inventory
+from flows.jobs import Job, Reservation
+from flows.metric_scorers import metric_scorers
+from flows.progress import Progress, warn
+from flows.ray_start import Cluster
+from flows.record import Record, Scorer
+from flows.resources import live_nodes, possible_nodes, reserve
+from flows.scoring import scoring_jobs
+from flows.secret import fingerprint, read_secret
+from wmcore import Watermark
+from wmcore.errors import InputError
+
+
+def scorers_for(record: Record, prompts: pa.Table) -> list[Scorer]:
+    return [*metric_scorers(record, prompts), *detection_scorers(record)]
+
+
+def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Watermark]:
+    """Generation and detection both build their watermarks here, from the record."""
+    settings = {
+        name: arm.watermark
+        for name, arm in record.arms.items()
+        if arm.watermark and name in (names or [name])
+    }
+    if not settings:
+        return {}
+    secret = read_secret(record.spec)
+    if fingerprint(secret) != record.secret_fingerprint:
+        raise InputError(
+            f"secret: this is not the folder's secret, whose fingerprint is {record.secret_fingerprint}"
+        )
+    return {name: arms.watermark(values, record.spec_folder, secret) for name, values in settings.items()}
+
+
+def fill(folder: Folder, cluster: Cluster, generate: bool) -> None:
+    """Makes the scores that the folder lacks and, with `generate`, the shards."""
+    for stage in (GENERATIONS, SCORES) if generate else (SCORES,):
+        folder.store.delete_unfinished(stage)
+    inventory = Inventory.take(folder)
+    for name in inventory.damaged:
+        remedy = "making it again" if generate or name.startswith(SCORES) else "`wmeval run` makes it again"
+        warn(f"{folder.store.locate(name)} is truncated, or from another run; {remedy}")
+    for name in inventory.outdated_scores(generate):
+        folder.store.delete(name)
+        inventory.whole.discard(name)
+    marks = functools.cache(lambda: watermarks(folder.record))
+    generating = {}
+    if generate:
+        from flows.generation import generation_jobs
+
+        generating = generation_jobs(folder, inventory, marks())
+    jobs = [*dict.fromkeys(generating.values()), *scoring_jobs(folder, inventory, generating, marks)]
+    folder.save_record()
+    run_jobs(folder, cluster, jobs)
+
+
+def publish(folder: Folder, cluster: Cluster) -> tuple[bool, bool]:
+    """Writes the summary and the report, then tracks them. Returns whether the run is complete, and tracked."""
+    from flows.reporting import print_report, write_report
+    from flows.summary import summarize
+    from flows.tracking import track
+
+    inventory = Inventory.take(folder)
+    summary = summarize(folder, inventory, functools.partial(run_jobs, folder, cluster))
+    if summary:
+        report, files = write_report(folder, inventory, summary)
+        print_report(report)
+        print(f"\nResults: {folder.store.location}\nReport:  {folder.store.locate(REPORT)}")
+    if not summary or inventory.missing():
+        warn("\n  ".join(["the run is partial, and is not tracked. Missing:", *inventory.missing()]))
+        return False, False
+    try:
+        print(f"MLflow:  {track(folder, summary.stats, files)}")
+    except Exception as error:  # Whatever the tracking store does, the results are safe.
+        reason = str(error).strip().partition("\n")[0][:300]
+        warn(
+            f"MLflow did not take the run ({reason}). `wmeval report {folder.store.location}` tracks it later."
+        )
+        return True, False
+    return True, True
+
+
+def reservation_for(record: Record) -> Reservation:
+    return reserve(record.spec.resources, live_nodes(), possible_nodes())
+
+
+def run_jobs(folder: Folder, cluster: Cluster, jobs: Sequence[Job]) -> None:
+    from flows.scheduler import Scheduler
+
+    if not jobs:
+        return
+    reservation = reservation_for(folder.record) if any(job.pool for job in jobs) else None
+    # Only this driver's folder can hold this file, so a worker that sees it sees the same folder.
+    token = f".probe-{uuid.uuid4().hex}"
+    folder.store.write(token, b"")
+    try:
+        with Progress() as progress:
+            Scheduler(
+                cluster, reservation, progress, functools.partial(worker.see_folder, folder.store, token)
+            ).run(jobs)
+    finally:
+        folder.store.delete(token)

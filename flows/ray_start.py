@@ -1,0 +1,105 @@
+"""Joining a Ray cluster, or starting a private one that binds loopback and calls nobody.
+
+Ray reads some of these settings when it is imported, so nothing may import it before `connect`.
+"""
+
+import contextlib
+import logging
+import os
+import socket
+import sys
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from wmcore.errors import InputError
+
+Environment = Mapping[str, str | None]  # None: not set
+
+LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+_PROXY_VARIABLES = ("http_proxy", "HTTP_PROXY", "no_proxy", "NO_PROXY")
+_HUB_VARIABLES = ("HF_ENDPOINT", "HF_HUB_OFFLINE")
+_OBJECT_STORE_BYTES = 2**28  # Rows go through files, not through Ray.
+
+
+@dataclass(frozen=True)
+class Cluster:
+    private: bool
+    # Applied in each worker. It travels with the jobs, since Ray writes a runtime environment to its logs.
+    worker_environment: Environment
+
+
+_joined: list[Cluster] = []
+
+
+@contextlib.contextmanager
+def connect(address: str | None = None, **private_options: Any) -> Iterator[Cluster]:
+    """Inside another `connect`, that one's cluster."""
+    if _joined:
+        yield _joined[0]
+        return
+    address = address or os.environ.get("RAY_ADDRESS")
+    private = address in (None, "", "local")
+    if private and "ray" in sys.modules and not LOOPBACK_ONLY.items() <= os.environ.items():
+        raise RuntimeError("ray was imported before it could be confined to loopback")
+    # Under `uv run` Ray would otherwise copy the current folder to the workers and build an environment there.
+    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+    os.environ.update(LOOPBACK_ONLY if private else {})
+    import ray
+
+    # Replicas report through their results; their output would only tear the progress bars.
+    options = {"logging_level": logging.ERROR, "log_to_driver": False}
+    environment: dict[str, str | None] = {name: os.environ.get(name) for name in _PROXY_VARIABLES if private}
+    environment |= _hub_access()
+    with contextlib.ExitStack() as stack:
+        stack.callback(ray.shutdown)
+        if private:
+            with _environment(stack.enter_context(closed_proxy())):
+                defaults = {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
+                ray.init("local", **options, **defaults, **private_options)
+        else:
+            try:
+                ray.init(address, **options)
+            except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+                raise InputError(f"cannot join the Ray cluster at {address}: {error}") from error
+        _joined.append(Cluster(private, environment))
+        stack.callback(_joined.clear)
+        yield _joined[0]
+
+
+@contextlib.contextmanager
+def closed_proxy() -> Iterator[Environment]:
+    """Variables that send plain HTTP to a port that refuses it.
+
+    Ray's head asks cloud metadata addresses over HTTP when it starts, even with usage statistics off.
+    """
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.1", 0))
+        proxy = f"http://127.0.0.1:{refusing.getsockname()[1]}"
+        direct = "127.0.0.1,localhost"
+        yield {"http_proxy": proxy, "HTTP_PROXY": proxy, "no_proxy": direct, "NO_PROXY": direct}
+
+
+def apply(environment: Environment) -> None:
+    for name, value in environment.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _environment(changes: Environment) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    apply(changes)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+def _hub_access() -> dict[str, str]:
+    from huggingface_hub import get_token
+
+    access = {"HF_TOKEN": get_token()} | {name: os.environ.get(name) for name in _HUB_VARIABLES}
+    return {name: value for name, value in access.items() if value}

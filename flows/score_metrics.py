@@ -1,0 +1,153 @@
+"""The worker's side of the metrics and of variety. Each function scores one block for some arms."""
+
+import hashlib
+import itertools
+import math
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import pyarrow as pa
+
+from evaluation import bleu, rouge
+from flows import schemas
+from flows.folder import Folder, score_name
+from flows.record import Scorer
+from flows.worker import working_on
+
+
+@dataclass(frozen=True)
+class Block:
+    """One job's work."""
+
+    folder: Folder
+    scorer: Scorer
+    number: int
+    arms: list[str]
+
+    def prompts(self) -> list[dict[str, Any]]:
+        return self.folder.prompts(self.folder.record.layout.shards_of(self.number)).to_pylist()
+
+    def read(self, arm: str, *columns: str) -> dict[str, list]:
+        """The arm's generations, or the attacked texts that the scorer reads, within its limit on samples."""
+        if self.scorer.reads:
+            table = self.folder.read(
+                score_name(self.scorer.reads, arm, self.number), ["prompt_id", "sample", *columns]
+            )
+        else:
+            table = self.folder.generations(arm, self.number, columns)
+        if limit := self.scorer.settings.get("samples"):
+            table = table.filter(table["sample"].to_numpy() < limit)
+        return table.to_pydict()
+
+    def write(self, arm: str, columns: Mapping[str, Any], schema: pa.Schema) -> None:
+        table = pa.table({name: columns[name] for name in schema.names}, schema=schema)
+        self.folder.write(
+            score_name(self.scorer.id, arm, self.number), table, arm, signature=self.scorer.signature
+        )
+
+
+def copy_perplexity(block: Block) -> None:
+    (column,) = block.scorer.settings["columns"].values()
+    for arm in block.arms:
+        rows = block.read(arm, "perplexity")
+        block.write(arm, rows | {column: rows["perplexity"]}, schemas.metrics([column]))
+
+
+def length(block: Block) -> None:
+    names = block.scorer.settings["columns"]
+    for arm in block.arms:
+        rows = block.read(arm, "text", "token_ids")
+        tokens = rows["token_ids"]
+        if None in tokens:
+            codec = block.folder.codec()
+            tokens = codec.encode(rows["text"]) if codec else [text.split() for text in rows["text"]]
+        values = {
+            "length": list(map(len, tokens)),
+            "empty": [float(not text.strip()) for text in rows["text"]],
+        }
+        block.write(arm, rows | {names[key]: values[key] for key in names}, schemas.metrics(names.values()))
+
+
+def variety(block: Block) -> None:
+    for arm in block.arms:
+        rows = block.read(arm, "text", "watermarked_steps", "collided_steps", "total_variation")
+        digests = (hashlib.blake2b(text.encode(), digest_size=8).digest() for text in rows["text"])
+        rows["text_hash"], rows["self_bleu"] = [int.from_bytes(d, signed=True) for d in digests], []
+        for prompt_id, pairs in itertools.groupby(
+            zip(rows["prompt_id"], rows["text"], strict=True), lambda pair: pair[0]
+        ):
+            with working_on(prompt_id):
+                rows["self_bleu"] += bleu.self_bleu(
+                    [text for _, text in pairs], block.scorer.settings["tokenize"]
+                )
+        block.write(arm, rows, schemas.VARIETY)
+
+
+def text_metric(block: Block) -> None:
+    settings = block.scorer.settings
+    if settings["name"] == "rouge":
+        _against_references(block, lambda texts, references: rouge.score(texts, references, settings["stem"]))
+    else:
+        _against_references(
+            block, lambda texts, refs: bleu.score(settings["name"], texts, refs, settings["tokenize"])
+        )
+
+
+def bertscore(model: Any, block: Block) -> None:
+    _against_references(block, model.score)
+
+
+def judged_perplexity(judge: Any, block: Block) -> None:
+    data = block.folder.record.spec.data
+    limit = data.max_input_tokens if data else None
+    _by_prompt(block, lambda texts, prompt: {"perplexity": judge.perplexity(prompt["prompt"], texts, limit)})
+
+
+def own_metric(function: Callable[..., Any], block: Block) -> None:
+    def measure(text: str, prompt: Mapping[str, Any]) -> float:
+        value = function(text, prompt["reference"], prompt["prompt"], **block.scorer.settings["options"])
+        value = value.item() if hasattr(value, "item") else value
+        if value is not None and (not isinstance(value, numbers.Real) or math.isinf(value)):
+            raise TypeError(
+                f"the metric {block.scorer.label} must return a finite number or None, not {value!r}"
+            )
+        return math.nan if value is None else float(value)
+
+    _by_prompt(block, lambda texts, prompt: {"value": [measure(text, prompt) for text in texts]})
+
+
+def _against_references(
+    block: Block, score: Callable[[Sequence[str], Sequence[str]], dict[str, list]]
+) -> None:
+    _by_prompt(
+        block, lambda texts, p: {} if p["reference"] is None else score(texts, [p["reference"]] * len(texts))
+    )
+
+
+def _by_prompt(block: Block, measure: Callable[[list[str], Mapping[str, Any]], dict[str, list]]) -> None:
+    """Equal answers to a prompt are measured once, across all arms. What `measure` leaves out is null."""
+    rows = {arm: block.read(arm, "text") for arm in block.arms}
+    places: dict[int, dict[str, int]] = {}
+    for table in rows.values():
+        for prompt_id, text in zip(table["prompt_id"], table["text"], strict=True):
+            texts = places.setdefault(prompt_id, {})
+            texts.setdefault(text, len(texts))
+    measured = {}
+    for prompt in block.prompts():
+        if (prompt_id := prompt["prompt_id"]) in places:
+            with working_on(prompt_id):
+                measured[prompt_id] = measure(list(places[prompt_id]), prompt)
+
+    names, label = block.scorer.settings["columns"], block.scorer.label
+    statistics = (
+        {f"{label}_statistics": f"{label}_statistics"} if label in names.keys() & {"bleu", "chrf"} else {}
+    )
+    for arm, table in rows.items():
+        keys = [
+            (measured[i], places[i][text]) for i, text in zip(table["prompt_id"], table["text"], strict=True)
+        ]
+        for key, column in (names | statistics).items():
+            table[column] = [values[key][place] if values else None for values, place in keys]
+        block.write(arm, table, schemas.metrics(names.values(), statistics))

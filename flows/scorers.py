@@ -1,0 +1,41 @@
+"""Making a `Scorer`, whose id follows from its signature."""
+
+from collections.abc import Callable, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from flows.record import Record, Scorer, digest
+from wmcore.errors import InputError
+
+
+def new_scorer(kind: Any, label: str, signature: str, arms: Sequence[str], **settings: Any) -> Scorer:
+    name = label if label == kind else f"{kind}-{label}"
+    return Scorer(
+        id=f"{name}-{digest(signature)[:10]}",
+        kind=kind,
+        label=label,
+        signature=signature,
+        arms=list(arms),
+        settings=settings,
+    )
+
+
+def resolve_entry(
+    record: Record, where: str, entry: Mapping[str, Any], arms: Sequence[str], build: Callable[..., Scorer]
+) -> Scorer:
+    """A stored scorer stands in for one whose model or file is gone, so that its scores can still be read."""
+    try:
+        scorer = build(record, entry, where)
+    except InputError as error:
+        stored = [scorer for scorer in record.scorers if scorer.settings.get("entry") == entry]
+        if not stored:
+            raise InputError(str(error) if str(error).startswith(where) else f"{where}: {error}") from error
+        scorer = stored[0]
+    return scorer.model_copy(
+        update={"arms": list(arms), "settings": {**scorer.settings, "entry": dict(entry)}}
+    )
+
+
+def model_signature(checkpoint: Mapping[str, Any]) -> str:
+    """Free of local paths, so that scores outlive a move."""
+    return f"{Path(checkpoint['name']).name}@{checkpoint['revision'][:12]}"

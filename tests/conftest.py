@@ -1,0 +1,17 @@
+import functools
+import os
+
+import pytest
+
+# No test may reach a hub, a cloud's metadata service or a user's own cluster and tracking server.
+os.environ.update(HF_HUB_OFFLINE="1", AWS_EC2_METADATA_DISABLED="true", MLFLOW_DISABLE_TELEMETRY="true")
+for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
+    os.environ.pop(name, None)
+
+
+@pytest.fixture(scope="session")
+def tiny(tmp_path_factory):
+    """tiny(family) is the folder of a tiny model of that family."""
+    from tiny_models import make_model
+
+    return functools.cache(lambda family: make_model(tmp_path_factory.mktemp("model"), family))

@@ -1,0 +1,217 @@
+"""The decode loop and its engines, against plain forward passes of real architectures."""
+
+import random
+
+import pytest
+import torch
+from tiny_models import make_model, sentence
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from actors import shared_attention
+from actors.checkpoint import Checkpoint
+from actors.decode import Row, decode
+from actors.engine import Prefill
+from actors.generator import Generator
+from actors.memory import auto_batch_rows
+from actors.prompting import Prompter
+from actors.settings import Framing, Sampling
+from wmcore import Watermark
+
+PATHS = {
+    "llama": "shared",
+    "gpt2": "shared",
+    "bart": "shared",
+    "mbart": "shared",
+    "t5": "cache",
+    "sliding window": "cache",
+    "soft-capping": "cache",
+    "alibi": "cache",
+    "recurrent": "cache",
+}
+SPECS = [{"rule": "gumbel"}, {"rule": "beta", "beta": 0.1, "keys": "fixed"}, {"rule": "soft", "delta": 2}]
+MARKS = [None, *(Watermark.from_spec(spec, secret=b"s") for spec in SPECS)]
+
+
+def load(folder, sampling, dtype="auto", **options):
+    checkpoint = Checkpoint.find(str(folder))
+    multilingual = checkpoint.config().model_type == "mbart"
+    prompter = Prompter(checkpoint, Framing(None, False, "en_XX", "ro_RO") if multilingual else Framing())
+    inputs = [prompter.encode(sentence(words, words), None)[0] for words in (9, 2, 17)]
+    return Generator(checkpoint.model(dtype), prompter.special, sampling, 20, **options), inputs
+
+
+def rows_for(inputs, samples=3):
+    rng = random.Random(0)
+    return [
+        Row(p, mark, rng.getrandbits(64))
+        for p in range(len(inputs))
+        for mark in MARKS
+        for _ in range(samples)
+    ]
+
+
+@torch.inference_mode()
+def plain_logits(model, start, prompt, tokens):
+    """The logits after the prompt and after each of `tokens`."""
+    if start:
+        return model(
+            input_ids=torch.tensor([prompt]), decoder_input_ids=torch.tensor([[*start, *tokens]])
+        ).logits[0, len(start) - 1 :]
+    return model(input_ids=torch.tensor([[*prompt, *tokens]])).logits[0, len(prompt) - 1 :]
+
+
+def worst_logit_error(generator, inputs, model):
+    rng, worst = random.Random(1), 0.0
+    with torch.inference_mode():
+        prefill = generator.engine.prefill(inputs)
+        for _ in range(2):  # A second batch branches from the same prefill.
+            nodes, logits, step = [(p, []) for p in range(len(inputs))], prefill.logits, prefill.branch(6, 16)
+            for _ in range(16):
+                for (prompt, tokens), row in zip(nodes, logits, strict=True):
+                    expected = plain_logits(model, generator.special.start, inputs[prompt], tokens)[-1]
+                    worst = max(worst, (row - expected).abs().max().item())
+                parents = rng.choices(range(len(nodes)), k=rng.randint(2, 6))
+                nodes = [(nodes[p][0], [*nodes[p][1], rng.randrange(4, 200)]) for p in parents]
+                logits = step(parents, [tokens[-1] for _, tokens in nodes])
+    return worst
+
+
+@pytest.mark.parametrize("family", PATHS)
+def test_logits_equal_a_plain_forward_pass(tiny, family):
+    generator, inputs = load(tiny(family), Sampling(16))
+    assert generator.engine.name == PATHS[family], generator.fallback_reason
+    assert worst_logit_error(generator, inputs, Checkpoint.find(str(tiny(family))).model()) < 2e-4
+
+
+@pytest.mark.parametrize("family", ["llama", "bart"])
+def test_the_attention_used_on_gpus_gives_the_same_logits(tiny, family, monkeypatch):
+    monkeypatch.setattr(shared_attention, "_attend", shared_attention.attend_by_products)
+    generator, inputs = load(tiny(family), Sampling(16))
+    assert generator.engine.name == "shared"
+    assert worst_logit_error(generator, inputs, Checkpoint.find(str(tiny(family))).model()) < 2e-4
+
+
+def test_a_wrong_fast_path_is_caught_at_the_start(tiny, monkeypatch):
+    right = shared_attention._attend
+    monkeypatch.setattr(shared_attention, "_attend", lambda q, k, v, scale, mask: right(q, k, v, scale, None))
+    generator, inputs = load(tiny("llama"), Sampling(16))
+    assert generator.engine.name == "cache"
+    assert "shared: logits differ" in generator.fallback_reason
+    assert worst_logit_error(generator, inputs, Checkpoint.find(str(tiny("llama"))).model()) < 2e-4
+
+
+def test_bfloat16_takes_the_fast_path(tiny):
+    assert load(tiny("llama"), Sampling(8), "bfloat16")[0].engine.name == "shared"
+
+
+@pytest.mark.parametrize("family", ["llama", "bart", "t5"])
+def test_tokens_do_not_depend_on_batching_and_log_probabilities_are_the_models(tiny, family):
+    generator, inputs = load(tiny(family), Sampling(12, temperature=0.8, top_k=20))
+    rows = rows_for(inputs)
+    answers = generator.generate(inputs, rows)
+    assert [a.tokens for a in generator.generate(inputs, rows, share=False)] == [a.tokens for a in answers]
+    for batch_rows in (1, 5, 24):
+        generator.batch_rows = batch_rows
+        assert [a.tokens for a in generator.generate(inputs, rows)] == [a.tokens for a in answers]
+    model = Checkpoint.find(str(tiny(family))).model()
+    for row, answer in zip(rows, answers, strict=True):
+        logits = plain_logits(model, generator.special.start, inputs[row.prompt], answer.tokens)[:-1]
+        expected = logits.log_softmax(-1)[range(len(answer.tokens)), answer.tokens].sum().item()
+        assert answer.log_probability == pytest.approx(expected, abs=1e-3)
+
+
+def test_only_special_tokens_come_from_the_checkpoint(tiny, tmp_path):
+    ends = [2, *range(10, 40)]
+    settings = {"num_beams": 4, "min_length": 9, "no_repeat_ngram_size": 1, "do_sample": True, "top_k": 2}
+    generator, inputs = load(make_model(tmp_path / "a", "llama", eos_token_id=ends, **settings), Sampling(12))
+    rows = rows_for(inputs)
+    answers = generator.generate(inputs, rows)
+    assert answers == load(make_model(tmp_path / "b", "llama", eos_token_id=ends), Sampling(12))[0].generate(
+        inputs, rows
+    )
+    assert {a.finish for a in answers} == {"stop", "length"}
+    assert all(
+        (len(a.tokens) == 12) == (a.finish == "length") and not set(a.tokens) & set(ends) for a in answers
+    )
+    at_least_six = load(tmp_path / "a", Sampling(12, min_new_tokens=6))[0].generate(inputs, rows)
+    assert min(len(a.tokens) for a in answers) < 6 == min(len(a.tokens) for a in at_least_six)
+
+
+def test_a_prompt_is_read_once_and_equal_rows_share_a_forward_pass(tiny):
+    generator, inputs = load(tiny("llama"), Sampling(6, min_new_tokens=6), batch_rows=8)
+    shapes = []
+    generator.model.model.embed_tokens.register_forward_hook(
+        lambda m, args, out: shapes.append(tuple(args[0].shape))
+    )
+    answers = generator.generate(inputs[:1], [Row(0, MARKS[1], seed) for seed in range(16)])
+    assert shapes == [(1, len(inputs[0]))] + [(1, 1)] * 10
+    assert len({tuple(answer.tokens) for answer in answers}) == 1
+
+
+@pytest.mark.parametrize("family", ["llama", "bart"])
+def test_the_cache_holds_a_prompt_once(tiny, family, monkeypatch):
+    generator, inputs = load(tiny(family), Sampling(5, min_new_tokens=5))
+    seen, extend = [], shared_attention.Suffixes.extend
+    monkeypatch.setattr(
+        shared_attention.Suffixes, "extend", lambda self, p: (seen.append(self), extend(self, p))
+    )
+    generator.generate(inputs[2:], [Row(0, None, seed) for seed in range(40)])
+    assert {keys.shape[0] for keys, _ in seen[0].prompts.held.values()} == {1}
+    assert max(keys.shape[2] for keys, _ in seen[0].prompts.held.values()) == len(inputs[2])
+    assert [(held.shape[1], held.shape[3]) for held in seen[0].held.values()] == [(40, 4)] * 2
+
+
+def test_out_of_memory_halves_the_batch_and_keeps_the_samples(tiny):
+    generator, inputs = load(tiny("llama"), Sampling(8), batch_rows=36)
+    rows = rows_for(inputs)
+    expected = [answer.tokens for answer in generator.generate(inputs, rows)]
+
+    def allocate_too_much(module, args, output):
+        if len(args[0]) > 9:
+            torch.empty(2**60, dtype=torch.uint8)
+
+    generator.model.model.embed_tokens.register_forward_hook(allocate_too_much)
+    assert [answer.tokens for answer in generator.generate(inputs, rows)] == expected
+    assert generator.batch_rows == 9
+
+
+def test_auto_batch_rows_follows_memory_and_shape(tiny):
+    model = Checkpoint.find(str(tiny("llama"))).model()
+    small, double = (auto_batch_rows(model, True, 500, 100, free) for free in (2e7, 4e7))
+    assert double in (2 * small, 2 * small + 1)
+    assert auto_batch_rows(model, False, 500, 100, 2e7) < small / 3
+    assert auto_batch_rows(model, True, 500, 100, 0) == 1
+
+
+def test_logits_that_are_not_finite_stop_the_run(tiny):
+    generator, inputs = load(tiny("llama"), Sampling(4))
+    generator.model.lm_head.weight[5] = torch.nan
+    with pytest.raises(FloatingPointError):
+        generator.generate(inputs, [Row(0, None, 0)])
+
+
+def test_a_step_stays_on_the_device_but_for_one_transfer(monkeypatch):
+    """On `meta` any other read of a value raises, and any tensor made on the CPU shows."""
+    transfers, devices = [], set()
+
+    def to_host(tensor):
+        transfers.append(tuple(tensor.shape))
+        return [[7.0] * tensor.shape[1]] * 3
+
+    class Watch(TorchDispatchMode):
+        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+            result = function(*args, **(kwargs or {}))
+            if isinstance(result, torch.Tensor) and function is not torch.ops.aten.lift_fresh.default:
+                devices.add(result.device.type)
+            return result
+
+    def logits(count):
+        return torch.empty(count, 300, device="meta")
+
+    monkeypatch.setattr(torch.Tensor, "tolist", to_host)
+    prefill = Prefill(logits(1), lambda nodes, steps: lambda parents, tokens: logits(len(parents)))
+    rows = rows_for([0])
+    with Watch():
+        decode(prefill, [[5, 6]], rows, Sampling(4, min_new_tokens=2), [2])
+    assert transfers == [(3, len(rows))] * 4
+    assert devices == {"meta"}
