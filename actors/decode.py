@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import torch
+from torch import Tensor
 
 from actors.engine import Prefill
 from actors.settings import Sampling
@@ -50,24 +51,27 @@ def decode(
     arms = _group_by_mark(rows, prefixes)
     answers = [Answer() for _ in rows]
     nodes = [row.prompt for row in rows]
-    logits, step_model = prefill.logits, prefill.branch(len(rows), sampling.max_new_tokens - 1)
+    logits, step_model = prefill.logits.clone(), prefill.branch(len(rows), sampling.max_new_tokens - 1)
     end_ids = torch.tensor(ends, dtype=torch.long, device=logits.device)
 
     for step in range(sampling.max_new_tokens):
         live = [arm.rows[member] for arm in arms for member in arm.live]
         index = torch.tensor([nodes[row] for row in live], device=logits.device)
-        log_probabilities = logits.log_softmax(-1, dtype=torch.float32)
-        allowed = logits if step >= sampling.min_new_tokens else logits.index_fill(1, end_ids, -torch.inf)
-        distribution = Distribution.from_logits(allowed, sampling.temperature, sampling.top_k, sampling.top_p)
+        log_totals = _log_totals(logits)
+        if step < sampling.min_new_tokens:
+            logits.index_fill_(1, end_ids, -torch.inf)
+        distribution = Distribution.from_logits(logits, sampling.temperature, sampling.top_k, sampling.top_p)
         draws = [
             arm.sampler.draw(arm.live, step, distribution.select(part))
             for arm, part in zip(arms, index.split([len(arm.live) for arm in arms]), strict=True)
         ]
         drawn = torch.cat([draw.tokens for draw in draws])
         variation = torch.cat([draw.total_variation for draw in draws])
+        log_probabilities = logits[index, drawn].double() - log_totals[index]
+        del logits, distribution  # The next forward pass can then reuse their memory.
         # The step's one transfer to the host.
         results = torch.stack(
-            [drawn.double(), log_probabilities[index, drawn].double(), variation.double()]
+            [drawn.double(), log_probabilities, variation.double()]
         ).tolist()
 
         keys = itertools.chain.from_iterable(draw.keys for draw in draws)
@@ -109,6 +113,12 @@ def _group_by_mark(rows: Sequence[Row], prefixes: Sequence[Sequence[int]]) -> li
         seeds, seen = [rows[m].seed for m in members], [prefixes[rows[m].prompt] for m in members]
         arms.append(_Arm(Sampler(rows[members[0]].mark, seeds, seen), members, list(range(len(members)))))
     return arms
+
+
+def _log_totals(logits: Tensor) -> Tensor:
+    """logsumexp of each row. A CPU takes a few rows at a time, so that the temporaries stay in its cache."""
+    parts = logits.split(8) if logits.is_cpu else [logits]
+    return torch.cat([part.float().logsumexp(-1) for part in parts])
 
 
 def _record(

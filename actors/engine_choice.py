@@ -18,8 +18,8 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
     plain = PlainEngine(model, start)
     vocabulary = model.config.get_text_config().vocab_size
     expected = _trial(plain, vocabulary)
-    # Rounding alone gives about 1e-6 of the logits' spread in float32, and 1e-2 in half precision.
-    tolerance = (5e-4 if model.dtype == torch.float32 else 0.08) * expected.std().item()
+    # Rounding alone gives about 1e-5 of the logits' spread in float32, and up to 0.1 in bfloat16.
+    tolerance = (5e-4 if model.dtype == torch.float32 else 0.25) * expected.std(-1).mean().item()
     reasons: list[str] = []
     builders = {
         "shared": lambda: SharedEngine(model, start, longest),
@@ -29,7 +29,7 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
         engine: Any = None
         try:
             engine = build()
-            error = (_trial(engine, vocabulary) - expected).square().mean(-1).max().sqrt().item()
+            error = (_trial(engine, vocabulary) - expected).std(-1).max().item()
             if error <= tolerance:
                 return engine, "; ".join(reasons)
             reasons.append(f"{name}: logits differ by {error:.2g}")

@@ -9,6 +9,7 @@ from torch import Tensor
 from transformers import AttentionInterface, Cache
 from transformers.modeling_outputs import BaseModelOutput
 
+from actors import packed_linear
 from actors.engine import Prefill, Step, padded
 from actors.shared_attention import Attend, Prompts, Suffixes, attention, current
 
@@ -33,7 +34,7 @@ class _Position(Cache):
 
 
 class SharedEngine:
-    """Takes over the model's attention until `release`."""
+    """Takes over the model's attention and linear layers until `release`."""
 
     name = "shared"
 
@@ -44,9 +45,11 @@ class SharedEngine:
         self.model, self.start = model, list(start)
         self._ordinary = model.config._attn_implementation
         model.set_attn_implementation(_IMPLEMENTATION)
+        packed_linear.pack(model)
 
     def release(self) -> None:
         self.model.set_attn_implementation(self._ordinary)
+        packed_linear.unpack(self.model)
 
     def prefill(self, inputs: Sequence[Sequence[int]]) -> Prefill:
         return self._encode(inputs) if self.model.config.is_encoder_decoder else self._read(inputs)
@@ -76,7 +79,7 @@ class SharedEngine:
 
     def _encode(self, inputs: Sequence[Sequence[int]]) -> Prefill:
         ids, mask = padded(inputs, self.model.device)
-        self.release()
+        self.model.set_attn_implementation(self._ordinary)
         try:
             states = self.model.get_encoder()(input_ids=ids, attention_mask=mask).last_hidden_state
         finally:

@@ -15,3 +15,18 @@ def tiny(tmp_path_factory):
     from tiny_models import make_model
 
     return functools.cache(lambda family: make_model(tmp_path_factory.mktemp("model"), family))
+
+
+@pytest.fixture(scope="session")
+def ray_cluster():
+    """The project's private Ray. Commands called in this process join it, which saves starting one each."""
+    from flows.ray_start import connect
+
+    with connect(num_cpus=2, num_gpus=2) as cluster:
+        yield cluster
+
+
+@pytest.fixture(autouse=True)
+def _own_folder(tmp_path, monkeypatch):
+    """Commands write mlflow.db and runs/ into the current folder."""
+    monkeypatch.chdir(tmp_path)

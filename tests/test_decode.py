@@ -185,7 +185,7 @@ def test_auto_batch_rows_follows_memory_and_shape(tiny):
 
 def test_logits_that_are_not_finite_stop_the_run(tiny):
     generator, inputs = load(tiny("llama"), Sampling(4))
-    generator.model.lm_head.weight[5] = torch.nan
+    generator.model.model.norm.weight[5] = torch.nan
     with pytest.raises(FloatingPointError):
         generator.generate(inputs, [Row(0, None, 0)])
 

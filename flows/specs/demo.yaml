@@ -3,7 +3,7 @@
 name: demo
 model: {name: "demo:smollm2"}
 data: {source: "demo:prompts", prompt: prompt, reference: reference}
-sampling: {samples: 12, max_new_tokens: 40, min_new_tokens: 40}
+sampling: {samples: 20, max_new_tokens: 40, min_new_tokens: 40}
 watermarks:
   - {rule: beta, beta: 0}
   - {rule: gumbel, pool: [1, 1024]}
@@ -11,4 +11,4 @@ watermarks:
 metrics: [perplexity, rouge, bertscore]
 attacks:
   - {kind: substitute, rate: [0.1, 0.3]}
-resources: {prompts_per_shard: 3}
+resources: {prompts_per_shard: 2}
