@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import json
+import re
 import tempfile
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
@@ -15,12 +16,19 @@ from pydantic import ValidationError
 
 from actors.codec import Codec
 from flows.record import FORMAT_VERSION, Record
-from flows.storage import StorageError, Store
+from flows.storage import StorageError, Store, failure
 from wmcore.errors import InputError
 
 RECORD, PROMPTS, SUMMARY, REPORT = "run.json", "prompts.parquet", "summary.parquet", "report.html"
 GENERATIONS, SCORES, TOKENIZER = "generations", "scores", "tokenizer"
 _OURS = (PROMPTS, SUMMARY, REPORT, GENERATIONS, SCORES, TOKENIZER, "figures", "tables")
+_FOOTER_BYTES = 2**16  # Nearly always enough to get it in one request.
+# What pyarrow raises for bytes that are no Parquet, or fail their checksum.
+_UNREADABLE = (pa.ArrowException, OSError, UnicodeDecodeError)
+
+
+class BadFileError(StorageError):
+    """The store answered, but the file is missing, damaged or another run's."""
 
 
 def shard_name(arm: str, shard: int) -> str:
@@ -34,6 +42,7 @@ def score_name(scorer_id: str, arm: str, block: int) -> str:
 def read_record(store: Store) -> Record | None:
     """None if the folder is free for a new run."""
     if not store.exists(RECORD):
+        store.check_bucket()
         if taken := [name for name in _OURS if store.exists(name)]:
             raise InputError(
                 f"{store.location} has no {RECORD} but holds {taken[0]}, which a run would overwrite"
@@ -55,7 +64,7 @@ def read_record(store: Store) -> Record | None:
 def in_use(store: Store) -> Iterator[None]:
     """Keeps a second writer out of a local folder. The kernel frees the lock however this process ends.
 
-    Object stores have no such lock. There a second run is harmless: it writes the same files, whole.
+    Object stores have no such lock. There a second run is harmless: files are whole, and bear a stamp.
     """
     if store.remote:
         yield
@@ -65,8 +74,8 @@ def in_use(store: Store) -> Iterator[None]:
         lock.acquire()
     except Timeout:
         raise InputError(f"{store.location} is in use by another wmeval command") from None
-    except (PermissionError, FileExistsError, NotADirectoryError) as error:
-        raise InputError(f"cannot use {store.location} as a run folder: {error.strerror}") from None
+    except OSError as error:
+        raise failure("use the run folder", store.location, error) from None
     try:
         yield
     finally:
@@ -83,6 +92,7 @@ class Folder:
         store = Store(location)
         record = read_record(store) if store.exists(RECORD) else None
         if record is None:
+            store.check_bucket()
             raise InputError(f"{store.location} is not a run folder: it has no {RECORD}")
         return cls(store, record)
 
@@ -92,6 +102,8 @@ class Folder:
     def write(self, name: str, table: pa.Table, arm: str | None = None, **metadata: str) -> None:
         if arm:
             metadata["stamp"] = self.record.stamp(arm)
+        if name == PROMPTS:
+            metadata["digest"] = self.record.prompts_digest
         buffer = pa.BufferOutputStream()
         pq.write_table(
             table.replace_schema_metadata(metadata), buffer, compression="zstd", write_page_checksum=True
@@ -101,29 +113,37 @@ class Folder:
     def read(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
         try:
             file = pq.ParquetFile(pa.BufferReader(self.store.read(name)), page_checksum_verification=True)
-            return file.read(columns, use_threads=False)
+            table = file.read(columns, use_threads=False)
         except FileNotFoundError:
-            raise StorageError(
-                f"{self.store.locate(name)} is missing; the command that made it makes it again"
-            ) from None
-        except (pa.ArrowInvalid, OSError) as error:
-            raise StorageError(
-                f"{self.store.locate(name)} is damaged ({error}); delete it and run again"
-            ) from None
+            raise self.bad_file(name, "missing") from None
+        except _UNREADABLE as error:
+            raise self.bad_file(name, f"damaged ({str(error).strip()})") from None
+        if not self._is_ours(name, file.metadata):
+            raise self.bad_file(name, "from another run")
+        return table
 
-    def is_whole(self, name: str, arm: str) -> bool:
-        """By its footer, which is written last."""
+    def is_whole(self, name: str) -> bool:
+        """By its footer, which is written last. A store that is down raises, and does not pass for damage."""
         try:
-            with self.store.files.open_input_file(self.store.path(name)) as file:
-                metadata = pq.read_metadata(file).metadata or {}
-        except pa.ArrowInvalid:
+            end = self.store.read_end(name, _FOOTER_BYTES)
+            if end.endswith(b"PAR1") and (size := int.from_bytes(end[-8:-4], "little") + 8) > len(end):
+                end = self.store.read_end(name, size)
+            return self._is_ours(name, pq.read_metadata(pa.BufferReader(end)))
+        except _UNREADABLE:
             return False
-        except OSError as error:
-            # Parquet reports a garbled footer as an I/O error too. A store that is down must not pass for one.
-            if "thrift" in str(error).lower():
-                return False
-            raise StorageError(f"cannot read {self.store.locate(name)}: {error}") from None
-        return metadata.get(b"stamp") == self.record.stamp(arm).encode()
+
+    def _is_ours(self, name: str, footer: pq.FileMetaData) -> bool:
+        metadata, record = footer.metadata or {}, self.record
+        if name == PROMPTS:
+            digest = record.prompts_digest.encode()
+            return footer.num_rows == record.layout.prompts and metadata.get(b"digest", digest) == digest
+        arm = re.search(r"/arm=([^/]+)/", name)
+        return not arm or metadata.get(b"stamp") == record.stamp(arm[1]).encode()
+
+    def bad_file(self, name: str, state: str) -> BadFileError:
+        maker = "wmeval import" if self.record.imported else "wmeval run"
+        first = "" if state == "missing" else "delete it, and "
+        return BadFileError(f"{self.store.locate(name)} is {state}; {first}`{maker}` makes it again")
 
     def prompts(self, shards: Sequence[int] | None = None) -> pa.Table:
         table = _prompts(_Cached(self))
@@ -155,14 +175,15 @@ class _Cached:
 
     folder: Folder
 
+    @property
+    def identity(self) -> tuple[str, str]:
+        return self.folder.store.location, self.folder.record.generation_id
+
     def __hash__(self) -> int:
-        return hash(self.folder.record.generation_id)
+        return hash(self.identity)
 
     def __eq__(self, other: object) -> bool:
-        return (
-            isinstance(other, _Cached)
-            and other.folder.record.generation_id == self.folder.record.generation_id
-        )
+        return isinstance(other, _Cached) and other.identity == self.identity
 
 
 @functools.lru_cache(maxsize=2)
@@ -181,4 +202,7 @@ def _codec(key: _Cached) -> Codec:
     with tempfile.TemporaryDirectory() as scratch:
         for name in names:
             Path(scratch, Path(name).name).write_bytes(store.read(name))
-        return Codec.load(Path(scratch))
+        try:
+            return Codec.load(Path(scratch))
+        except Exception as error:  # The tokenizers library raises plain exceptions.
+            raise key.folder.bad_file(TOKENIZER, f"damaged ({error})") from None

@@ -1,11 +1,15 @@
 """Which shards and scores a folder has. A whole file is the only record that its work is done."""
 
+import itertools
+import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
-from flows.folder import GENERATIONS, SCORES, Folder, score_name, shard_name
+from flows.folder import GENERATIONS, PROMPTS, SCORES, BadFileError, Folder, score_name, shard_name
 from flows.record import BASELINE, Record, Scorer
+
+_SCORE_NAME = re.compile(rf"{SCORES}/([^/]+)/arm=([^/]+)/part-([0-9]+)\.parquet")
 
 
 def blocks_of(scorer: Scorer, record: Record) -> range:
@@ -24,13 +28,15 @@ class Inventory:
     def take(cls, folder: Folder) -> "Inventory":
         record, scores = folder.record, folder.store.names(SCORES)
         present = {*folder.store.names(GENERATIONS), *scores}
-        expected = {name: arm for files in stages(record).values() for name, arm in files if name in present}
+        expected = [name for files in stages(record).values() for name, _ in files if name in present]
         with ThreadPoolExecutor(32 if folder.store.remote else 1) as threads:
-            verdicts = dict(
-                zip(expected, threads.map(folder.is_whole, expected, expected.values()), strict=True)
-            )
-        whole = {name for name in expected if verdicts[name]}
-        return cls(record, whole, [name for name in expected if name not in whole], scores)
+            whole = set(itertools.compress(expected, threads.map(folder.is_whole, expected)))
+        damaged = [name for name in expected if name not in whole]
+        try:
+            folder.read(PROMPTS)
+        except BadFileError:
+            damaged.insert(0, PROMPTS)
+        return cls(record, whole, damaged, scores)
 
     def missing_arms(self, shard: int) -> list[str]:
         return [arm for arm in self.record.arms if shard_name(arm, shard) not in self.whole]
@@ -44,7 +50,7 @@ class Inventory:
         return {stage: (len(self.whole.intersection(names)), len(names)) for stage, names in named.items()}
 
     def missing(self) -> list[str]:
-        return [
+        return [PROMPTS] * (PROMPTS in self.damaged) + [
             f"{stage}: {total - done} of {total} files"
             for stage, (done, total) in self.counts().items()
             if done < total
@@ -67,10 +73,9 @@ class Inventory:
         }
         outdated = []
         for name in self.scores:
-            parts = name.split("/")
-            if len(parts) != 4 or not parts[3].startswith("part-") or not parts[3][5:-8].isdigit():
+            if not (parts := _SCORE_NAME.fullmatch(name)):
                 continue
-            scorer_id, arm, block = parts[1], parts[2].removeprefix("arm="), int(parts[3][5:-8])
+            scorer_id, arm, block = parts[1], parts[2], int(parts[3])
             reads = {(arm, block)}
             if scorer_id.startswith(("detector-", "calibration-")):
                 reads.add((BASELINE, block))
@@ -88,10 +93,9 @@ def stages(record: Record) -> dict[str, Iterator[tuple[str, str]]]:
         )
 
     labels = {scorer.id: scorer.label for scorer in record.scorers}
-    found = {
+    titled: dict[str, Iterator[tuple[str, str]]] = {
         GENERATIONS: ((shard_name(arm, s), arm) for arm in record.arms for s in range(record.layout.shards))
     }
-    titled: dict[str, Iterator[tuple[str, str]]] = dict(found)
     for scorer in record.scorers:
         title = scorer.label if scorer.label == scorer.kind else f"{scorer.kind} {scorer.label}"
         titled[f"{title} after {labels[scorer.reads]}" if scorer.reads else title] = scores(scorer)

@@ -1,6 +1,7 @@
 """What the user sees while a command works: bars on a terminal, plain lines elsewhere."""
 
 import datetime
+import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -41,8 +42,18 @@ class _Stage:
     total: int = 0
     done: int = 0
     tokens: int = 0
-    started: float | None = None
-    last_line: float = field(default_factory=lambda: -_LINE_SECONDS)
+    begun: bool = False
+    # When at least one of its jobs was at work: disjoint (start, end), in order.
+    spans: list[tuple[float, float]] = field(default_factory=list)
+    seconds: float = 0  # their total length
+    last_line: float = -math.inf
+
+    def worked(self, start: float, end: float) -> None:
+        while self.spans and self.spans[-1][1] >= start:
+            earlier_start, earlier_end = self.spans.pop()
+            start, self.seconds = min(start, earlier_start), self.seconds - (earlier_end - earlier_start)
+        self.spans.append((start, end))
+        self.seconds += end - start
 
 
 class Progress:
@@ -75,17 +86,18 @@ class Progress:
             self.bars.update(stage.bar, total=stage.total)
 
     def begin(self, job: Job) -> None:
-        """Rates count from a stage's first job, and so leave out the loading of its first model."""
         stage = self.stages[job.stage]
-        if stage.started is None:
-            stage.started = time.monotonic()
+        if not stage.begun:
+            stage.begun = True
             self.bars.start_task(stage.bar)
             self.bars.update(stage.bar, status=f"0/{stage.total:,}")
 
-    def advance(self, job: Job, tokens: int) -> None:
+    def advance(self, job: Job, seconds: float, tokens: int) -> None:
+        """Rates count the time that a stage works, and not its waits for a CPU, a model or its inputs."""
         stage, now = self.stages[job.stage], time.monotonic()
         stage.done, stage.tokens = stage.done + job.size, stage.tokens + tokens
-        elapsed = max(now - (stage.started or now), 1e-6)
+        stage.worked(now - seconds, now)
+        elapsed = max(stage.seconds, 1e-6)
         parts = [f"{stage.done:,}/{stage.total:,}"]
         if stage.tokens:
             parts.append(f"{stage.tokens / elapsed:,.0f} tokens/s")

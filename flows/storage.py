@@ -2,16 +2,22 @@
 
 import contextlib
 import errno
+import functools
 import os
 import uuid
 from collections.abc import Iterator
+from dataclasses import dataclass, field
 from pathlib import Path
 
+import pyarrow as pa
 from pyarrow import fs
 
 from wmcore.errors import InputError
 
 _UNFINISHED = ".unfinished"
+# pyarrow gives the store's reason only in words.
+_REFUSALS = ("NO_SUCH_BUCKET", "ACCESS_DENIED", "INVALID_ACCESS_KEY_ID", "SIGNATURE_DOES_NOT_MATCH")
+_WRONG_PATHS = (errno.EACCES, errno.ENOTDIR, errno.EEXIST, errno.EROFS, errno.ENAMETOOLONG)
 
 
 class StorageError(RuntimeError):
@@ -20,6 +26,16 @@ class StorageError(RuntimeError):
     def __init__(self, message: str, passing: bool = False) -> None:
         super().__init__(message)
         self.passing = passing
+
+
+def failure(action: str, location: str, error: OSError) -> InputError | StorageError:
+    """What to raise for `error`: the user's mistake, or the store's fault."""
+    message = f"cannot {action} {location}: {error.strerror or error}"
+    if error.errno in _WRONG_PATHS or any(word in str(error) for word in _REFUSALS):
+        return InputError(message)
+    if error.errno in (errno.ENOSPC, errno.EDQUOT):
+        message += ". What is finished is kept; make room, and the same command resumes."
+    return StorageError(message, passing=is_remote(location))
 
 
 def is_remote(location: str) -> bool:
@@ -41,15 +57,28 @@ class Store:
 
     def __init__(self, location: str) -> None:
         self.remote = is_remote(location)
+        self._bucket: _Bucket | None = None
         scheme, _, path = location.rstrip("/").partition("://")
         if not self.remote:
             self.root = os.path.abspath(os.path.expanduser(location.removeprefix("file://")))
-            self.location, self.files = self.root, fs.LocalFileSystem()
+            self.location = self.root
         elif scheme in ("s3", "gs") and path:
             self.root, self.location = path, f"{scheme}://{path}"
-            self.files = _s3(path.partition("/")[0]) if scheme == "s3" else fs.GcsFileSystem()
+            name = path.partition("/")[0]
+            self._bucket = _s3_bucket(name) if scheme == "s3" else _Bucket(scheme, name)
         else:
             raise InputError(f"{location}: a folder is a local path, s3://bucket/... or gs://bucket/...")
+
+    @property
+    def files(self) -> fs.FileSystem:
+        return _client(self._bucket) if self._bucket else fs.LocalFileSystem()
+
+    def check_bucket(self) -> None:
+        """To pyarrow, a missing bucket is an empty one until something is written."""
+        # Credentials that are good for one prefix alone may not ask, and a real fault shows at the next step.
+        with contextlib.suppress(OSError):
+            if self._bucket and self.files.get_file_info(self._bucket.name).type == fs.FileType.NotFound:
+                raise InputError(f"{self.location}: the bucket {self._bucket.name} does not exist")
 
     def locate(self, name: str) -> str:
         return f"{self.location}/{name}"
@@ -75,6 +104,12 @@ class Store:
             self._naming("read", name),
             self.files.open_input_stream(self.path(name), compression=None) as file,
         ):
+            return file.read()
+
+    def read_end(self, name: str, count: int) -> bytes:
+        """The last `count` bytes, or all that there are."""
+        with self._naming("read", name), self.files.open_input_file(self.path(name)) as file:
+            file.seek(max(0, file.size() - count))
             return file.read()
 
     def write(self, name: str, content: bytes) -> None:
@@ -112,35 +147,57 @@ class Store:
     def _naming(self, action: str, name: str) -> Iterator[None]:
         try:
             yield
+        except pa.ArrowInvalid as error:
+            raise InputError(f"cannot {action} {self.locate(name)}: {error}") from None
         except OSError as error:
             if isinstance(error, FileNotFoundError) and action != "write":
                 raise
-            message = f"cannot {action} {self.locate(name)}: {error.strerror or error}"
-            refused = any(word in str(error) for word in ("NO_SUCH_BUCKET", "ACCESS_DENIED"))
-            if refused or error.errno in (errno.EACCES, errno.ENOTDIR, errno.EEXIST, errno.EROFS):
-                raise InputError(message) from None
-            raise StorageError(message, passing=self.remote) from None
+            raise failure(action, self.locate(name), error) from None
 
 
-def _s3(bucket: str) -> fs.FileSystem:
+@dataclass(frozen=True)
+class _Bucket:
+    """How to reach it. This is pickled and not the client, which would lose its retry strategy."""
+
+    scheme: str
+    name: str
+    endpoint: str | None = None
+    region: str | None = None
+    credentials: tuple[str | None, ...] = field(default=(), repr=False)
+
+
+def _s3_bucket(name: str) -> _Bucket:
     variables = os.environ
     endpoint = variables.get("AWS_ENDPOINT_URL_S3") or variables.get("AWS_ENDPOINT_URL")
     region = variables.get("AWS_REGION") or variables.get("AWS_DEFAULT_REGION")
+    key, secret = variables.get("AWS_ACCESS_KEY_ID") or None, variables.get("AWS_SECRET_ACCESS_KEY") or None
+    if bool(key) != bool(secret):
+        raise InputError("set both AWS_ACCESS_KEY_ID and AWS_SECRET_ACCESS_KEY, or neither")
     if not endpoint:
         # pyarrow follows no redirect to another region, so it must be the bucket's own.
         try:
-            region = fs.resolve_s3_region(bucket)
-        except OSError as error:
+            region = fs.resolve_s3_region(name)
+        except (OSError, pa.ArrowInvalid) as error:
             if not region:
                 raise InputError(
-                    f"cannot find the region of the bucket {bucket}; set AWS_REGION: {error}"
+                    f"cannot find the bucket {name}; check its name, or set AWS_REGION: {error}"
                 ) from None
+    token = variables.get("AWS_SESSION_TOKEN") if key else None
+    return _Bucket("s3", name, endpoint or None, region or "us-east-1", (key, secret, token))
+
+
+@functools.lru_cache(maxsize=8)
+def _client(bucket: _Bucket) -> fs.FileSystem:
+    """One for each process, so that its jobs share connections and an instance role's credentials."""
+    if bucket.scheme == "gs":
+        return fs.GcsFileSystem()
+    key, secret, token = bucket.credentials
     return fs.S3FileSystem(
-        access_key=variables.get("AWS_ACCESS_KEY_ID"),
-        secret_key=variables.get("AWS_SECRET_ACCESS_KEY"),
-        session_token=variables.get("AWS_SESSION_TOKEN"),
-        region=region or "us-east-1",
-        endpoint_override=endpoint,
+        access_key=key,
+        secret_key=secret,
+        session_token=token,
+        region=bucket.region,
+        endpoint_override=bucket.endpoint,
         # The defaults, 1 and 3 seconds, are too short for a node whose cores are all busy.
         connect_timeout=10,
         request_timeout=60,

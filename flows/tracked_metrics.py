@@ -4,15 +4,30 @@ A name is the row's fields joined by slashes, such as `tpr/exact/at_0.01/after_c
 slash, so no two rows get the same name.
 """
 
+import re
 from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from flows.record import Scorer
+from flows.record import Scorer, digest
+
+_LONGEST_NAME = 250
 
 
-def arm_metrics(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> Iterator[tuple[str, int, float]]:
+def safe_name(name: str) -> str:
+    """One that MLflow takes. A name that must change ends in its digest, and so stays apart from others."""
+    safe = "/".join(re.sub(r"[^\w.-]", "_", field) if field.strip(".") else "_" for field in name.split("/"))
+    if safe == name and len(name) <= _LONGEST_NAME:
+        return name
+    return f"{safe[: _LONGEST_NAME - 13]}-{digest(name)[:12]}"
+
+
+def arm_metrics(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> list[tuple[str, int, float]]:
     """(name, step, value)."""
+    return [(safe_name(name), step, float(value)) for name, step, value in _points(stats, scorers)]
+
+
+def _points(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> Iterator[tuple[str, int, float]]:
     attacks = {
         s.label: s.settings for s in scorers if s.kind == "attack" and s.settings["strength"] is not None
     }
@@ -34,7 +49,7 @@ def arm_metrics(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> Iterator[tupl
                 unit, scale = _unit(attack["name"], attacks)
                 key = f"robustness/{name}/by_{attack['name']}_{unit}"
                 if label == row.attack:
-                    series[key, round(attack["strength"] * scale)] = row.value
+                    series.setdefault((key, round(attack["strength"] * scale)), row.value)
                 elif (
                     pd.isna(row.attack) and unit != "tokens" and not row.metric.endswith(("-ids", "imported"))
                 ):

@@ -6,7 +6,6 @@ again completes what an outage cut short and adds nothing else.
 
 import contextlib
 import json
-import logging
 import os
 import re
 import shlex
@@ -18,120 +17,135 @@ from typing import Any
 
 import pandas as pd
 import yaml
-from filelock import FileLock
 
 from flows.folder import PROMPTS, RECORD, Folder
-from flows.tracked_metrics import arm_metrics
+from flows.record import digest
+from flows.tracked_metrics import arm_metrics, safe_name
+from flows.tracking_store import open_experiment, sqlite_uri
 
 DATABASE = "mlflow.db"
-_DEFAULTS = {
-    "MLFLOW_DISABLE_TELEMETRY": "true",
-    # MLflow's own retries take minutes to give up on a server that is down.
-    "MLFLOW_HTTP_REQUEST_MAX_RETRIES": "2",
-    "MLFLOW_HTTP_REQUEST_BACKOFF_FACTOR": "1",
-    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
-    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
-}
 _LONGEST_PARAM = 500
+_PARENT = "mlflow.parentRunId"
+
+Points = Mapping[str, list[tuple[str, int, float]]]  # by arm
+
+
+class TrackingError(RuntimeError):
+    """MLflow did not take the run. The message holds no password."""
 
 
 def track(folder: Folder, stats: pd.DataFrame, files: Mapping[str, bytes]) -> str:
     """Logs what MLflow lacks, and returns how to look at it."""
-    for name, value in _DEFAULTS.items():
-        os.environ.setdefault(name, value)
-    if uri := os.environ.get("MLFLOW_TRACKING_URI"):
-        with _one_writer(uri):
-            _log(uri, None, folder, stats, files)
-        return (
-            re.sub(r"//[^/]*@", "//", uri)
-            if uri.startswith("http")
-            else _ui_command('"$MLFLOW_TRACKING_URI"')
-        )
-    uri = _sqlite(Path(DATABASE))
-    with _one_writer(uri):
-        _log(uri, Path("mlartifacts").absolute().as_uri(), folder, stats, files)
-    if folder.store.remote:
-        _keep_beside_results(folder, stats)
-    return _ui_command(shlex.quote(uri))
+    record, given = folder.record, os.environ.get("MLFLOW_TRACKING_URI")
+    points = {arm: arm_metrics(stats[stats.arm == arm], record.scorers) for arm in record.arms}
+    uri = given or sqlite_uri(Path(DATABASE))
+    try:
+        _log(uri, folder, points, files)
+        if folder.store.remote and not given:
+            _keep_beside_results(folder, points)
+    except Exception as error:
+        raise TrackingError(_without_password(str(error))) from None
+    if uri.startswith("http"):
+        return _without_password(uri)
+    return _ui_command('"$MLFLOW_TRACKING_URI"' if given else shlex.quote(uri))
 
 
-def _keep_beside_results(folder: Folder, stats: pd.DataFrame) -> None:
+def _keep_beside_results(folder: Folder, points: Points) -> None:
     """The driver's disk may go with its cluster. This store holds no artifacts, as those lie around it."""
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, DATABASE)
         if folder.store.exists(DATABASE):
             copy.write_bytes(folder.store.read(DATABASE))
-        _log(_sqlite(copy), Path(scratch).as_uri(), folder, stats, None)
+        _log(sqlite_uri(copy), folder, points, None)
         folder.store.write(DATABASE, copy.read_bytes())
 
 
-def _log(
-    uri: str, artifacts: str | None, folder: Folder, stats: pd.DataFrame, files: Mapping[str, bytes] | None
-) -> None:
-    from mlflow import MlflowClient
-    from mlflow.entities import Dataset, DatasetInput, InputTag, Metric, Param
-
-    for logger in ("mlflow", "alembic"):
-        logging.getLogger(logger).setLevel(logging.ERROR)
-    client, record = MlflowClient(uri), folder.record
-    experiment = _experiment(client, artifacts)
-    ids = {"wmeval.generation_id": record.generation_id, "wmeval.scoring_id": record.scoring_id}
-    existing = {run.data.tags.get("wmeval.arm"): run for run in _search(client, experiment, ids)}
-    source = json.dumps({"uri": folder.store.locate(PROMPTS)})
-    profile = json.dumps({"num_rows": record.layout.prompts})
-    dataset = Dataset(
-        "prompts",
-        record.prompts_digest[:16],
-        "s3" if folder.store.remote else "local",
-        source,
-        profile=profile,
-    )
-
-    @contextlib.contextmanager
-    def logging_to(run: Any, params: Mapping[str, Any]) -> Iterator[str]:
-        # A param cannot change, and a path may have since the run was begun.
-        new = [
-            Param(key, str(value)[:_LONGEST_PARAM])
-            for key, value in params.items()
-            if key not in run.data.params
-        ]
-        client.log_batch(run.info.run_id, params=new)
-        client.log_inputs(
-            run.info.run_id, [DatasetInput(dataset, [InputTag("mlflow.data.context", "evaluation")])]
-        )
-        yield run.info.run_id
-        client.set_terminated(run.info.run_id)
-
-    shared = _shared_params(folder)
+def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | None) -> None:
+    record, shared = folder.record, _shared_params(folder)
+    ids = {
+        "wmeval.generation_id": record.generation_id,
+        "wmeval.scoring_id": record.scoring_id,
+        "wmeval.results_id": _results_id(points),
+    }
     tags = ids | {
         "wmeval.folder": folder.store.location,
         "wmeval.run": record.spec.name[:_LONGEST_PARAM],
         "mlflow.source.name": "wmeval",
     }
-    parent = existing.get(None) or client.create_run(
-        experiment, tags=tags, run_name=record.spec.name[:200] or "run"
+    with open_experiment(uri) as (client, experiment):
+        # The client repeats a request that timed out, which can leave an empty twin. The finished run wins.
+        found = sorted(_search(client, experiment, ids), key=_is_finished)
+        existing = {run.data.tags.get("wmeval.arm"): run for run in found}
+        parent = existing.get(None) or client.create_run(
+            experiment, tags=tags, run_name=record.spec.name[:200] or "run"
+        )
+        parent_id = parent.info.run_id
+        if not _is_finished(parent):
+            with _finishing(client, parent, folder, shared | {"arms": len(record.arms)}):
+                if files is not None:
+                    _log_artifacts(client, parent_id, folder, files)
+        for name, arm in record.arms.items():
+            child = existing.get(name) or client.create_run(
+                experiment, tags=tags | {"wmeval.arm": name, _PARENT: parent_id}, run_name=name
+            )
+            if child.data.tags.get(_PARENT) != parent_id:  # Its first parent was deleted.
+                client.set_tag(child.info.run_id, _PARENT, parent_id, synchronous=True)
+            if not _is_finished(child):
+                params = {**(arm.watermark or {"rule": "none"}), **shared, "arm": name}
+                with _finishing(client, child, folder, params):
+                    _log_metrics(client, child, points[name])
+
+
+def _results_id(points: Points) -> str:
+    """Shards made again on other hardware may differ, and a finished run must not pass for their results."""
+    # Rounded, since the last bits of a sum depend on the machine. Adding zero drops the sign of -0.0.
+    rounded = {
+        arm: [(name, step, f"{round(value, 9) + 0.0:.7g}") for name, step, value in sorted(its_points)]
+        for arm, its_points in points.items()
+    }
+    return digest(rounded)[:16]
+
+
+def _is_finished(run: Any) -> bool:
+    return run.info.status == "FINISHED"
+
+
+@contextlib.contextmanager
+def _finishing(client: Any, run: Any, folder: Folder, params: Mapping[str, Any]) -> Iterator[None]:
+    """Logs the params and the prompts first, and marks the run finished if all that follows succeeds."""
+    from mlflow.entities import Dataset, DatasetInput, InputTag, Param
+
+    run_id, named = run.info.run_id, {safe_name(key): str(value) for key, value in params.items()}
+    # A param cannot change, and a path may have since the run was begun.
+    new = [Param(key, value[:_LONGEST_PARAM]) for key, value in named.items() if key not in run.data.params]
+    client.log_batch(run_id, params=new, synchronous=True)
+    prompts = Dataset(
+        "prompts",
+        folder.record.prompts_digest[:16],
+        "s3" if folder.store.remote else "local",
+        json.dumps({"uri": folder.store.locate(PROMPTS)}),
+        profile=json.dumps({"num_rows": folder.record.layout.prompts}),
     )
-    if parent.info.status != "FINISHED":
-        with (
-            logging_to(parent, shared | {"arms": len(record.arms)}) as run_id,
-            tempfile.TemporaryDirectory() as scratch,
-        ):
-            if files is not None:
-                spec = yaml.safe_dump(record.spec.model_dump(), sort_keys=False, allow_unicode=True).encode()
-                for name, content in {**files, "spec.yaml": spec, RECORD: folder.store.read(RECORD)}.items():
-                    Path(scratch, name).parent.mkdir(exist_ok=True)
-                    Path(scratch, name).write_bytes(content)
-                client.log_artifacts(run_id, scratch)
-    for name, arm in record.arms.items():
-        child_tags = tags | {"wmeval.arm": name, "mlflow.parentRunId": parent.info.run_id}
-        child = existing.get(name) or client.create_run(experiment, tags=child_tags, run_name=name)
-        if child.info.status != "FINISHED":
-            with logging_to(child, {**(arm.watermark or {"rule": "none"}), **shared, "arm": name}) as run_id:
-                # One timestamp, so that a metric sent twice is stored once. The client splits the batch.
-                points = arm_metrics(stats[stats.arm == name], record.scorers)
-                client.log_batch(
-                    run_id, metrics=[Metric(k, v, child.info.start_time, step) for k, step, v in points]
-                )
+    client.log_inputs(run_id, [DatasetInput(prompts, [InputTag("mlflow.data.context", "evaluation")])])
+    yield
+    client.set_terminated(run_id)
+
+
+def _log_artifacts(client: Any, run_id: str, folder: Folder, files: Mapping[str, bytes]) -> None:
+    spec = yaml.safe_dump(folder.record.spec.model_dump(), sort_keys=False, allow_unicode=True).encode()
+    with tempfile.TemporaryDirectory() as scratch:
+        for name, content in {**files, "spec.yaml": spec, RECORD: folder.store.read(RECORD)}.items():
+            Path(scratch, name).parent.mkdir(exist_ok=True)
+            Path(scratch, name).write_bytes(content)
+        client.log_artifacts(run_id, scratch)
+
+
+def _log_metrics(client: Any, run: Any, points: list[tuple[str, int, float]]) -> None:
+    from mlflow.entities import Metric
+
+    # One timestamp, so that a metric sent twice is stored once. The client splits the batch.
+    metrics = [Metric(name, value, run.info.start_time, step) for name, step, value in points]
+    client.log_batch(run.info.run_id, metrics=metrics, synchronous=True)
 
 
 def _shared_params(folder: Folder) -> dict[str, Any]:
@@ -147,20 +161,6 @@ def _shared_params(folder: Folder) -> dict[str, Any]:
     return params
 
 
-def _experiment(client: Any, artifacts: str | None) -> str:
-    from mlflow.exceptions import MlflowException
-
-    name = os.environ.get("MLFLOW_EXPERIMENT_NAME") or "wmeval"
-    if client.get_experiment_by_name(name) is None:
-        try:
-            # The tag opens the UI on the table of runs, and not on its views for tracing.
-            client.create_experiment(name, artifacts, {"mlflow.experimentKind": "custom_model_development"})
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_ALREADY_EXISTS":  # Another run was quicker.
-                raise
-    return client.get_experiment_by_name(name).experiment_id
-
-
 def _search(client: Any, experiment: str, tags: Mapping[str, str]) -> Iterator[Any]:
     query, token = " and ".join(f"tags.`{key}` = '{value}'" for key, value in tags.items()), None
     while True:
@@ -170,20 +170,11 @@ def _search(client: Any, experiment: str, tags: Mapping[str, str]) -> Iterator[A
             return
 
 
-def _one_writer(uri: str) -> contextlib.AbstractContextManager[Any]:
-    """Two processes that create or migrate one SQLite store at once corrupt it."""
-    from sqlalchemy import make_url
-
-    database = make_url(uri).database if uri.startswith("sqlite:") else None
-    return FileLock(f"{database}.lock") if database else contextlib.nullcontext()
-
-
-def _sqlite(path: Path) -> str:
-    from sqlalchemy import URL
-
-    return URL.create("sqlite", database=str(path.absolute())).render_as_string()
+def _without_password(text: str) -> str:
+    return re.sub(r"//[^/\s]*@", "//", text)
 
 
 def _ui_command(uri: str) -> str:
     beside_python = Path(sys.executable).with_name("mlflow")
-    return f"{shlex.quote(str(beside_python)) if beside_python.exists() else 'mlflow'} ui --backend-store-uri {uri}"
+    command = shlex.quote(str(beside_python)) if beside_python.exists() else "mlflow"
+    return f"{command} ui --backend-store-uri {uri}"

@@ -1,15 +1,17 @@
 """The worker's side of a job."""
 
 import contextlib
+import errno
 import functools
 import math
 import os
 import pickle
 import socket
+import time
 import traceback
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Literal
 
 import cloudpickle
 
@@ -27,11 +29,22 @@ _held: list[Any] = []
 
 
 @dataclass(frozen=True)
-class Failure:
-    """Returned and not raised, so that whatever Ray does raise is a fault of the infrastructure."""
+class Done:
+    result: Any
+    seconds: float  # of work, without the wait for a worker
 
-    kind: str  # "input", "storage", "passing" or "bug"
+
+@dataclass(frozen=True)
+class Failure:
+    """Returned and not raised, so that whatever Ray does raise is about the infrastructure."""
+
+    # "passing": a store's fault that may pass. "lost" and "memory": the driver's words for a dead worker.
+    kind: Literal["input", "storage", "bug", "passing", "lost", "memory"]
     message: str
+
+    @property
+    def worth_retrying(self) -> bool:
+        return self.kind in ("passing", "lost", "memory")
 
 
 def pack(environment: Environment, *calls: Callable[[], Any]) -> bytes:
@@ -39,16 +52,22 @@ def pack(environment: Environment, *calls: Callable[[], Any]) -> bytes:
     return pickle.dumps((dict(environment), cloudpickle.dumps(calls)))
 
 
-def execute(parcel: bytes) -> Any:
-    environment, calls = pickle.loads(parcel)
+def execute(parcel: bytes) -> Done | Failure:
+    environment, pickled = pickle.loads(parcel)
     apply(_QUIET | environment)
     try:
-        return [call() for call in pickle.loads(calls)][-1]
+        calls, start = pickle.loads(pickled), time.monotonic()
+        return Done([call() for call in calls][-1], time.monotonic() - start)
     except InputError as error:
         return Failure("input", "\n".join([str(error), *getattr(error, "__notes__", [])]))
     except StorageError as error:
         return Failure("passing" if error.passing else "storage", str(error))
-    except Exception:
+    except (Exception, SystemExit) as error:
+        # A plugin's sys.exit() is a bug, but Ray too raises SystemExit, in a worker that is told to end.
+        if hasattr(error, "ray_terminate_msg"):
+            raise
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return Failure("storage", f"a disk on {socket.gethostname()} is full: {error}")
         return Failure("bug", traceback.format_exc())
 
 
@@ -60,7 +79,7 @@ def see_folder(store: Store, token: str) -> None:
         )
 
 
-def hold(load: Callable[[float], Any], cpus: float, gpus: float, times_out_of_memory: int) -> None:
+def hold(load: Callable[[float], Any], cpus: float, gpus: float, halvings: int) -> None:
     import torch
 
     from actors.memory import keep_freed_memory
@@ -69,8 +88,8 @@ def hold(load: Callable[[float], Any], cpus: float, gpus: float, times_out_of_me
     torch.set_num_threads(max(1, min(math.floor(cpus), os.cpu_count() or 1)))
     keep_freed_memory()
     held = load(gpus)
-    # On CPUs running out of memory raises nothing: Ray ends the replica, and its successor takes smaller batches.
-    for _ in range(times_out_of_memory if hasattr(held, "halve_batch") else 0):
+    # On CPUs a lack of memory raises nothing: Ray ends the replica, and its successor takes smaller batches.
+    for _ in range(halvings if hasattr(held, "halve_batch") else 0):
         held.halve_batch()
     _held.append(held)
 
@@ -88,7 +107,7 @@ def working_on(*prompt_ids: int) -> Iterator[None]:
     """Names the prompts in any error raised inside."""
     try:
         yield
-    except Exception as error:
+    except (Exception, SystemExit) as error:
         shown = ", ".join(map(str, prompt_ids[:12])) + (", ..." if len(prompt_ids) > 12 else "")
         error.add_note(f"while working on prompt {shown}")
         raise
