@@ -1,4 +1,4 @@
-"""Continuations between text and tokens. No special token is added, read out of a text, or written into one."""
+"""Continuations between text and tokens. No special token is added, read from a text or written to one."""
 
 import itertools
 from collections.abc import Sequence

@@ -47,7 +47,7 @@ def decode(
     ends: Sequence[int],
     share: bool = True,
 ) -> list[Answer]:
-    """`prefixes` are what the decoder has seen, per prompt. `share=False` exists to measure what sharing gains."""
+    """`prefixes`: what the decoder has seen, per prompt. `share=False` measures what sharing gains."""
     arms = _group_by_mark(rows, prefixes)
     answers = [Answer() for _ in rows]
     nodes = [row.prompt for row in rows]
@@ -68,11 +68,8 @@ def decode(
         drawn = torch.cat([draw.tokens for draw in draws])
         variation = torch.cat([draw.total_variation for draw in draws])
         log_probabilities = logits[index, drawn].double() - log_totals[index]
-        del logits, distribution  # The next forward pass can then reuse their memory.
         # The step's one transfer to the host.
-        results = torch.stack(
-            [drawn.double(), log_probabilities, variation.double()]
-        ).tolist()
+        results = torch.stack([drawn.double(), log_probabilities, variation.double()]).tolist()
 
         keys = itertools.chain.from_iterable(draw.keys for draw in draws)
         for row, key, token, log_probability, distance in zip(live, keys, *results, strict=True):
@@ -93,6 +90,7 @@ def decode(
         places = {child: node for node, child in enumerate(order)}
         for row, child in children.items():
             nodes[row] = places[child]
+        del logits, distribution  # The forward pass can then reuse their memory.
         logits = step_model([child[0] for child in order], [child[1] for child in order])
     return answers
 
@@ -137,7 +135,7 @@ def _record(
 
 
 def _keep_places(children: list[tuple[int, int, int]]) -> list[tuple[int, int, int]]:
-    """Order the children so that as many as possible take their parent's place, which saves copying its cache."""
+    """As many children as possible take their parent's place, which saves copying its cache."""
     heirs: dict[int, tuple[int, int, int]] = {}
     others = []
     for child in children:

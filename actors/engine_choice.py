@@ -16,6 +16,8 @@ from actors.shared_engine import SharedEngine
 def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engine, str]:
     """An engine for sequences of up to `longest` tokens, and why the faster ones were passed over."""
     plain = PlainEngine(model, start)
+    if _rescales_positions(model.config.get_text_config(), longest):
+        return plain, "rotary positions are rescaled by the length of the whole batch"
     vocabulary = model.config.get_text_config().vocab_size
     expected = _trial(plain, vocabulary)
     # Rounding alone gives about 1e-5 of the logits' spread in float32, and up to 0.1 in bfloat16.
@@ -38,6 +40,13 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
         if isinstance(engine, SharedEngine):
             engine.release()
     return plain, "; ".join(reasons)
+
+
+def _rescales_positions(config: Any, longest: int) -> bool:
+    rope = getattr(config, "rope_parameters", None) or {}
+    if rope.get("rope_type") not in ("dynamic", "longrope"):
+        return False
+    return longest > rope.get("original_max_position_embeddings", config.max_position_embeddings)
 
 
 def _trial(engine: Engine, vocabulary: int) -> Tensor:

@@ -68,7 +68,7 @@ class CacheEngine:
 
 
 class PlainEngine:
-    """A whole forward pass at every step, with no cache and no padding: the reference, and the last resort."""
+    """A whole forward pass at every step, with no cache or padding: the reference, and the last resort."""
 
     name = "plain"
 
@@ -91,7 +91,8 @@ class PlainEngine:
         return Prefill(self._logits(inputs, roots), branch)
 
     def _logits(self, inputs: Sequence[Sequence[int]], nodes: list[tuple[int, list[int]]]) -> Tensor:
-        by_prompt, rows = defaultdict(list), {}
+        by_prompt = defaultdict(list)
+        rows: dict[int, Tensor] = {}
         for node, (prompt, _) in enumerate(nodes):
             by_prompt[prompt].append(node)
         for prompt, members in by_prompt.items():

@@ -65,7 +65,7 @@ class Judge:
         return [[verdicts[output][m] if output else None for output in fitting] for m in range(len(marks))]
 
     def _logits(self, inputs: Sequence[int], outputs: list[tuple[int, ...]]) -> Iterator[tuple[Any, Tensor]]:
-        """Each output with the logits that predict its tokens. Padding is on the right, where none attends to it."""
+        """Each output with the logits that predict its tokens. Padding on the right needs no mask."""
         if not outputs:
             return
         model, start = self.model, self.prompter.special.start

@@ -24,10 +24,12 @@ def describe_size(config: Any, dtype: str, new_tokens: int) -> str:
         if dtype == "auto"
         else {dtype: getattr(torch, dtype).itemsize}
     )
-    return f"{parameters / 1e6:,.0f}M parameters; " + "; ".join(
-        f"{parameters * size / 1e9:.1f} GB and {_cached_numbers(config) * new_tokens * size / 1e6:,.1f} MB a row in {name}"
-        for name, size in sizes.items()
-    )
+    row = _cached_numbers(config) * new_tokens
+    needs = [
+        f"{parameters * n / 1e9:.1f} GB + {row * n / 1e6:,.1f} MB a row in {name}"
+        for name, n in sizes.items()
+    ]
+    return "; ".join([f"{parameters / 1e6:,.0f}M parameters", *needs])
 
 
 def _cached_numbers(config: Any) -> int:
@@ -69,7 +71,7 @@ def is_out_of_memory(error: BaseException) -> bool:
 
 
 def keep_freed_memory() -> None:
-    """Stop glibc from handing each step's large tensors back to the kernel, to be faulted in again at the next."""
+    """Stop glibc from returning each step's large tensors to the kernel, to be faulted in at the next."""
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_max = -1, -4
         libc = ctypes.CDLL(None)

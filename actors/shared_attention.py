@@ -23,7 +23,7 @@ current: ContextVar[Attend] = ContextVar("current")
 def attention(
     module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
 ) -> tuple[Tensor, None]:
-    """The registered function. Tensors are [batch, heads, tokens, dim]; the result is [batch, tokens, heads, dim]."""
+    """Takes [batch, heads, tokens, dim], and gives [batch, tokens, heads, dim]."""
     scaling = options.pop("scaling", None) or query.shape[-1] ** -0.5
     unknown = [name for name, given in options.items() if name not in _HARMLESS and given is not None]
     unknown = [name for name in unknown if options[name] is not False]
@@ -63,7 +63,7 @@ class Prompts:
 
 
 class Suffixes:
-    """Each node's own keys and values, preallocated: [2, most nodes, kv heads, most steps, dim] per module."""
+    """Each node's own keys and values, preallocated: [2, nodes, kv heads, steps, dim] per module."""
 
     def __init__(self, prompts: Prompts, most_nodes: int, most_steps: int, device: Any) -> None:
         self.prompts, self.most_nodes, self.most_steps, self.device = prompts, most_nodes, most_steps, device

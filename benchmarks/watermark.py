@@ -3,6 +3,7 @@
 import time
 from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import torch
@@ -63,6 +64,6 @@ def detection() -> tuple[float, float]:
     """Tokens per second, p-values included: ours with ngram keys, and the peer's."""
     texts = np.random.default_rng(0).integers(3, VOCABULARY, (1000, 200))
     ours = partial(Watermark.from_spec({"rule": "beta"}, b"benchmark").detect, texts.tolist())
-    few = torch.tensor(texts[:8])
+    few: Any = torch.tensor(texts[:8])
     peer = WatermarkDetector(LlamaConfig(vocab_size=VOCABULARY), "cpu", WatermarkingConfig())
     return texts.size / _seconds(ours, 3), few.numel() / _seconds(partial(peer, few, return_dict=True), 3)

@@ -106,7 +106,8 @@ def import_(
     address: Address = None,
 ) -> None:
     """Make a run folder from generations made elsewhere, and score it."""
-    from flows.importing import Options, import_generations
+    from flows.import_reading import Options
+    from flows.importing import import_generations
 
     reading = {"format": file_format, "encoding": encoding, "delimiter": delimiter}
     options = Options(column or [], baseline, floor, model, watermark or [], score_kind, reading)

@@ -44,7 +44,7 @@ def generation_jobs(
             if not groups or sum(map(len, groups[-1].values())) + len(arms) > len(record.arms):
                 groups.append({})
             groups[-1][shard] = arms
-    jobs = {}
+    jobs: dict[tuple[str, int], Job] = {}
     for group in groups:
         rows = (
             sum(len(record.layout.prompts_of(s)) * len(arms) for s, arms in group.items())
@@ -67,9 +67,7 @@ def _note_replica(folder: Folder, result: Generated) -> None:
     if replica in record.replicas:
         return
     if replica["gpus"] and replica["device"] == "cpu":
-        warn(
-            f"a replica on {replica['node']} reserved GPU {replica['gpus']}, but torch sees none and uses the CPU"
-        )
+        warn(f"a replica on {replica['node']} reserved a GPU, but torch sees none and uses the CPU")
     if replica["fallback"] and not any(earlier["fallback"] for earlier in record.replicas):
         warn(f"this model takes the slower `{replica['path']}` decode path ({replica['fallback']})")
     record.dtype = record.dtype or replica["dtype"]

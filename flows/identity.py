@@ -1,6 +1,5 @@
 """Which changes to a spec an existing folder can take."""
 
-import functools
 from typing import Any
 
 from flows.record import Record
@@ -91,9 +90,8 @@ def generation_changes(stored: Record, new: Record) -> list[str]:
 
 def resumed(stored: Record, new: Record, where: str) -> Record:
     """The stored record with the new spec, its new arms after the stored ones."""
-    if stored.imported or new.imported:
-        if stored.imported != new.imported:
-            raise InputError(f"{where} holds other generations; choose another --out")
+    if stored.imported != new.imported:
+        raise InputError(f"{where} holds other generations; choose another --out")
     if changes := generation_changes(stored, new):
         raise InputError(
             "\n  ".join([f"{where} was generated otherwise; choose another --out, or undo:", *changes])
@@ -103,4 +101,7 @@ def resumed(stored: Record, new: Record, where: str) -> Record:
 
 
 def _value(record: Record, field: str) -> Any:
-    return functools.reduce(lambda node, key: getattr(node, key, None), field.split("."), record.spec)
+    node: Any = record.spec
+    for key in field.split("."):
+        node = getattr(node, key, None)
+    return node

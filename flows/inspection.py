@@ -22,22 +22,22 @@ def check(spec_name: str, changes: Sequence[str]) -> bool:
     from flows.plan import plan_run
 
     plan = plan_run(spec, spec_folder)
-    record, sampling, resources = plan.record, spec.sampling, spec.resources
+    record, sampling, prompts = plan.record, spec.sampling, len(plan.prompts)
     scorers = scorers_for(record, plan.prompts)
     lengths = [len(ids) for ids in plan.prompts["input_ids"].to_pylist()]
-    rows = len(lengths) * len(record.arms) * sampling.samples
+    rows = prompts * len(record.arms) * sampling.samples
     assert spec.model
     lines = {
         "Model": f"{spec.model.name}, {'encoder-decoder' if plan.prompter.encoder_decoder else 'causal'}",
         "Arms": f"{len(record.arms)}: {', '.join(record.arms)}",
-        "Rows": f"{rows:,} = {len(lengths):,} prompts × {len(record.arms)} arms × {sampling.samples:,} samples",
-        "Tokens": f"{sum(lengths):,} read (longest prompt {max(lengths):,}), at most {rows * sampling.max_new_tokens:,} generated",
+        "Rows": f"{rows:,} = {prompts:,} prompts × {len(record.arms)} arms × {sampling.samples:,} samples",
+        "Tokens": f"{sum(lengths):,} read, at most {rows * sampling.max_new_tokens:,} generated",
         "Scorers": ", ".join(dict.fromkeys(s.label for s in scorers if s.kind != "examples")),
-        "Replicas": f"{resources.replicas}, with GPUs {resources.gpus_per_replica} and CPUs {resources.cpus_per_replica} each",
+        "Resources": ", ".join(f"{key} {value}" for key, value in spec.resources.model_dump().items()),
         "Memory": describe_size(plan.prompter.config, spec.model.dtype, sampling.max_new_tokens),
     }
     for title, line in lines.items():
-        print(f"{title + ':':10}{line}")
+        print(f"{title + ':':11}{line}")
     for note in record.notes:
         warn(note)
     return True

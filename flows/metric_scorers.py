@@ -46,6 +46,8 @@ def metric_scorers(record: Record, prompts: pa.Table) -> list[Scorer]:
     )
     if twice := [column for column, count in columns.items() if count > 1]:
         raise InputError(f"metrics: there would be two columns named {twice[0]}; give one of them a `label`")
+    if twice := [label for label, count in Counter(s.label for s in scorers).items() if count > 1]:
+        raise InputError(f"metrics: two are named {twice[0]}; give one of them another `label`")
     wanted = record.spec.report.metric
     if wanted != "perplexity" and wanted not in columns:
         raise InputError(f"report.metric: {unknown('metric', wanted, list(columns)[3:])}")
@@ -85,7 +87,7 @@ def _metric(record: Record, entry: Mapping[str, Any], where: str, references: li
         signature = "tokens" if has_tokens else "words"
     given = _COLUMNS.get(name, [name])
     renamed = [f"{metric.label}_{column}" if len(given) > 1 else metric.label for column in given]
-    names = dict(zip(given, renamed if metric.label else given, strict=True))
+    names = dict(zip(given, given if metric.label in (None, name) else renamed, strict=True))
     return new_scorer("metric", metric.label or name, signature, [], name=name, columns=names, **settings)
 
 
@@ -104,7 +106,7 @@ def _perplexity(record: Record, metric: entries.Perplexity) -> tuple[str, dict[s
     )
     framing = Framing(task.template, task.chat and bool(tokenizer.chat_template), *languages)
     Prompter(checkpoint, framing)
-    settings = {
+    settings: dict[str, Any] = {
         "checkpoint": dataclasses.asdict(checkpoint),
         "framing": dataclasses.asdict(framing),
         "dtype": metric.dtype,

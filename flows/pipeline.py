@@ -66,7 +66,7 @@ def fill(folder: Folder, cluster: Cluster, generate: bool) -> None:
 
 
 def publish(folder: Folder, cluster: Cluster) -> tuple[bool, bool]:
-    """Writes the summary and the report, then tracks them. Returns whether the run is complete, and tracked."""
+    """Writes the summary and report, then tracks them. Returns whether the run is complete, and tracked."""
     from flows.reporting import print_report, write_report
     from flows.summary import summarize
     from flows.tracking import track
@@ -84,9 +84,7 @@ def publish(folder: Folder, cluster: Cluster) -> tuple[bool, bool]:
         print(f"MLflow:  {track(folder, summary.stats, files)}")
     except Exception as error:  # Whatever the tracking store does, the results are safe.
         reason = str(error).strip().partition("\n")[0][:300]
-        warn(
-            f"MLflow did not take the run ({reason}). `wmeval report {folder.store.location}` tracks it later."
-        )
+        warn(f"MLflow did not take the run ({reason}). To track it: wmeval report {folder.store.location}")
         return True, False
     return True, True
 

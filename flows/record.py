@@ -8,10 +8,11 @@ from typing import Any, Literal
 
 from pydantic import BaseModel
 
+from evaluation.records import BASELINE as BASELINE
+from evaluation.records import FLOOR as FLOOR
 from flows.spec import Spec
 
 FORMAT_VERSION = 1
-BASELINE, FLOOR = "none", "none-repeat"
 _BLOCK_ROWS = 2000  # per arm
 _PACKAGES = (
     "wmeval",
@@ -131,7 +132,7 @@ class Record(BaseModel):
     scorers: list[Scorer] = []
 
     def stamp(self, arm: str) -> str:
-        """Written into each of the arm's files, so that a file from another run is never taken for its own."""
+        """Written into each of the arm's files, so that one from another run is never taken for its own."""
         return digest(self.generation_id, arm, self.arms[arm].identity)[:16]
 
     @property

@@ -80,7 +80,7 @@ def detect_by_likelihood(judge: Any, marks: Marks, block: Block) -> None:
     def scored(rows: Rows, arms: Sequence[str]) -> list[Rows]:
         """`rows` under each arm's detector, from one forward pass."""
         count = len(rows["prompt_id"])
-        results = [rows | {"log10_p": [0.0] * count, "scored_tokens": [0] * count} for _ in arms]
+        results: list[Rows] = [rows | {"log10_p": [0.0] * count, "scored_tokens": [0] * count} for _ in arms]
         by_prompt: dict[int, list[int]] = {}
         for place, prompt_id in enumerate(rows["prompt_id"]):
             by_prompt.setdefault(prompt_id, []).append(place)
@@ -117,7 +117,11 @@ def imported_scores(block: Block) -> None:
         codec, count = block.folder.codec(), len(rows["text"])
         tokens = codec.encode(rows["text"]) if codec else [text.split() for text in rows["text"]]
         log10_p = to_log10_p[block.scorer.signature](np.array(rows["imported_score"], float)).tolist()
-        extra = {"texts": [texts] * count, "scored_tokens": [None] * count, "tokens": list(map(len, tokens))}
+        extra: Rows = {
+            "texts": [texts] * count,
+            "scored_tokens": [None] * count,
+            "tokens": list(map(len, tokens)),
+        }
         return rows | extra | {"log10_p": log10_p}
 
     negatives = scores(BASELINE, "unmarked")

@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from flows.progress import warn
 from flows.record import Record, Scorer, digest
 from wmcore.errors import InputError
 
@@ -31,6 +32,7 @@ def resolve_entry(
         if not stored:
             raise InputError(str(error) if str(error).startswith(where) else f"{where}: {error}") from error
         scorer = stored[0]
+        warn(f"{where}: keeping the stored scores of {scorer.label}, since it cannot be set up now: {error}")
     return scorer.model_copy(
         update={"arms": list(arms), "settings": {**scorer.settings, "entry": dict(entry)}}
     )

@@ -1,4 +1,4 @@
-"""The scoring stage: a job for each scorer and block that lacks scores, after the jobs whose files it reads."""
+"""The scoring stage: a job for each scorer and block that lacks scores, after those whose files it reads."""
 
 from collections.abc import Callable, Mapping
 from functools import cache, partial

@@ -53,7 +53,7 @@ def load_spec(name: str, changes: Sequence[str] = ()) -> tuple[Spec, str]:
 
 
 def changed(values: Mapping[str, Any], changes: Sequence[str]) -> Spec:
-    """The spec `values` after each `a.b=VALUE` or `a.b+=VALUE`. Paths in those start from the current folder."""
+    """`values` after each `a.b=VALUE` or `a.b+=VALUE`. Paths in those start from the current folder."""
     values = _long_form(values)
     for change in changes:
         path, equals, text = change.partition("=")
@@ -123,21 +123,26 @@ def _long_form(values: Mapping[str, Any]) -> dict[str, Any]:
 
 def _set(values: dict[str, Any], path: str, value: Any) -> None:
     *parents, last = path.removesuffix("+").split(".")
-    if path.endswith("+") and not parents and last not in values and last in Spec.model_fields:
-        values[last] = copy.deepcopy(Spec.model_fields[last].default)
+    section = [*parents, last][0]
+    if section in Spec.model_fields and isinstance(default := Spec.model_fields[section].default, list):
+        values.setdefault(section, copy.deepcopy(default))
     node: Any = values
     for key in parents:
         place = _place(node, key, path)
-        if isinstance(node, dict) and node.get(place) is None:
+        if _at(node, place) is None:
             node[place] = {}
         node = node[place]
     place = _place(node, last, path)
     if path.endswith("+"):
-        present = node.get(place) if isinstance(node, dict) else node[place]
+        present = _at(node, place)
         if not isinstance(present, list):
             raise InputError(f"--set {path}=: only a list can be added to")
         value = present + (value if isinstance(value, list) else [value])
     node[place] = value
+
+
+def _at(node: Any, place: Any) -> Any:
+    return node.get(place) if isinstance(node, dict) else node[place]
 
 
 def _place(node: Any, key: str, path: str) -> Any:

@@ -33,7 +33,7 @@ def write_spec(folder, model, prompts=4, **changes):
 
 
 def wmeval(*arguments, status=0):
-    """The command in this process. One that needs Ray needs the `ray_cluster` fixture. Returns all it printed."""
+    """The command in this process, and all that it printed. Most need the `ray_cluster` fixture."""
     result = CliRunner().invoke(app, [str(argument) for argument in arguments], catch_exceptions=False)
     assert result.exit_code == status, result.output
     return result.output
@@ -42,7 +42,9 @@ def wmeval(*arguments, status=0):
 def wmeval_process(*arguments, status=0, **options):
     """The installed command, with a private Ray of its own."""
     command = [WMEVAL, *map(str, arguments)]
-    done = subprocess.run(command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=400, **options)
+    done = subprocess.run(
+        command, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True, timeout=400, **options
+    )
     assert done.returncode == status, done.stdout
     return done.stdout
 
@@ -53,7 +55,9 @@ def generations(folder):
 
 
 def tokens(folder):
-    return {(row.arm, row.prompt_id, row.sample): list(row.token_ids) for row in generations(folder).itertuples()}
+    return {
+        (row.arm, row.prompt_id, row.sample): list(row.token_ids) for row in generations(folder).itertuples()
+    }
 
 
 def snapshot(folder):

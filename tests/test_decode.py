@@ -25,6 +25,7 @@ PATHS = {
     "t5": "cache",
     "sliding window": "cache",
     "soft-capping": "cache",
+    "rescaled positions": "plain",
     "alibi": "cache",
     "recurrent": "cache",
 }

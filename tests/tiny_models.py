@@ -8,7 +8,7 @@ from tokenizers import Tokenizer, models, pre_tokenizers, processors
 
 WORDS = [a + b + c for a in "bdfgklmnpr" for b in "aeiou" for c in "xtsz"]
 SPECIAL = ["<s>", "<pad>", "</s>", "<unk>"]
-CHAT = "{% for m in messages %}<s> bax {{ m['content'] }} {% endfor %}{% if add_generation_prompt %}ruz{% endif %}"
+CHAT = "<s> bax {{ messages[0]['content'] }} {% if add_generation_prompt %}ruz{% endif %}"
 
 # The weights are large enough that attention and positions matter, and small enough to leave entropy.
 IDS = {"vocab_size": 256, "bos_token_id": 0, "pad_token_id": 1, "eos_token_id": 2}
@@ -32,6 +32,14 @@ BART = {
     "max_position_embeddings": 1024,
     "init_std": 0.2,
 }
+LONGROPE = {
+    "rope_type": "longrope",
+    "rope_theta": 10_000.0,
+    "factor": 64.0,
+    "original_max_position_embeddings": 16,
+    "short_factor": [1.0] * 4,
+    "long_factor": [4.0] * 4,
+}
 FAMILIES = {
     "llama": ("llama", LLAMA),
     "gpt2": ("gpt2", {"n_embd": 32, "n_layer": 2, "n_head": 4, "n_positions": 128, "initializer_range": 0.2}),
@@ -46,6 +54,7 @@ FAMILIES = {
         "gemma2",
         {**LLAMA, "head_dim": 8, "attn_logit_softcapping": 0.5, "query_pre_attn_scalar": 8},
     ),
+    "rescaled positions": ("llama", {**LLAMA, "rope_parameters": LONGROPE}),
     "alibi": ("bloom", {"hidden_size": 32, "n_layer": 2, "n_head": 4, "initializer_range": 0.2}),
     "recurrent": ("mamba", {"hidden_size": 32, "num_hidden_layers": 2, "state_size": 4}),
 }

@@ -1,0 +1,1 @@
+"""Speed, measured beside transformers on the same machine in the same run."""

@@ -1,0 +1,50 @@
+"""What Ray, Parquet, scoring, the report and MLflow add to the bare decode loop in a five-minute run."""
+
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+from actors.checkpoint import Checkpoint
+from actors.decode import Row
+from actors.generator import Generator
+from actors.prompting import Prompter
+from benchmarks.generation import SMOLLM2, seconds
+from flows import pipeline
+from flows.folder import Folder
+from flows.models import framing_of, sampling_of
+from flows.record import seed_for
+
+SPEC = """
+model: "demo:smollm2"
+data: "demo:prompts"
+sampling: {samples: 40, max_new_tokens: 48, min_new_tokens: 48}
+watermarks: [{rule: beta, beta: [0, 0.1, 0.2, 0.3]}]
+"""
+
+
+def overhead() -> tuple[float, float]:
+    """Seconds for the whole command, and for the same batches in a loop with the model already loaded."""
+    with tempfile.TemporaryDirectory() as scratch:
+        Path(scratch, "spec.yaml").write_text(SPEC)
+        command = [sys.executable, "-m", "wmeval", "run", "spec.yaml", "--out", "out"]
+        whole = seconds(lambda: subprocess.run(command, cwd=scratch, check=True, capture_output=True))
+        folder = Folder.open(f"{scratch}/out")
+        shards = [folder.prompts([shard]).to_pydict() for shard in range(folder.record.layout.shards)]
+
+    spec, checkpoint, marks = folder.record.spec, Checkpoint.find(SMOLLM2), pipeline.watermarks(folder.record)
+    generator = Generator(
+        checkpoint.model(), Prompter(checkpoint, framing_of(spec)).special, sampling_of(spec), 32
+    )
+
+    def bare() -> None:
+        for prompts in shards:
+            rows = [
+                Row(place, marks.get(arm), seed_for(spec.seed, arm, prompt_id, sample))
+                for arm in folder.record.arms
+                for place, prompt_id in enumerate(prompts["prompt_id"])
+                for sample in range(spec.sampling.samples)
+            ]
+            generator.generate(prompts["input_ids"], rows)
+
+    return whole, seconds(bare)
