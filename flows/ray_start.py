@@ -42,7 +42,7 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
     private = address in (None, "", "local")
     if private and "ray" in sys.modules and not LOOPBACK_ONLY.items() <= os.environ.items():
         raise RuntimeError("ray was imported before it could be confined to loopback")
-    # Under `uv run` Ray would otherwise copy the current folder to the workers and build an environment there.
+    # Under `uv run` Ray would otherwise copy the current folder to each worker and install it there.
     os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
     os.environ.update(LOOPBACK_ONLY if private else {})
     import ray
@@ -65,6 +65,11 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
         _joined.append(Cluster(private, environment))
         stack.callback(_joined.clear)
         yield _joined[0]
+
+
+def on_shared_cluster() -> bool:
+    """Whether `connect` has joined a cluster that it did not start."""
+    return any(not cluster.private for cluster in _joined)
 
 
 @contextlib.contextmanager

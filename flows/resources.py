@@ -1,9 +1,17 @@
 """What a replica reserves, given the nodes that the cluster has and those that its autoscaler can add."""
 
+import functools
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import psutil
+import yaml
 
 from flows.jobs import Reservation
+from flows.ray_start import on_shared_cluster
 from flows.spec import Resources
 from wmcore.errors import InputError
 
@@ -23,6 +31,10 @@ class Node:
         return math.floor(min(self.cpus / reservation.cpus, by_gpus) + 1e-9)
 
 
+# A kind of node whose resources nobody has declared. Any request may fit it.
+UNDECLARED = Node(cpus=10**6, gpus=10**6)
+
+
 def live_nodes() -> list[Node]:
     import ray
 
@@ -31,12 +43,62 @@ def live_nodes() -> list[Node]:
 
 def possible_nodes() -> list[Node]:
     """The kinds of node that an autoscaler may add."""
-    from ray._private.state import state  # Ray has no public call for this; Ray Data uses the same one.
+    import ray
 
-    config = state.get_cluster_config()
-    return (
-        [_node(group.resources) for group in config.node_group_configs if group.max_count] if config else []
-    )
+    if not on_shared_cluster():
+        return []
+    return kinds_of_worker(_node_types(ray.get_runtime_context().get_session_name()), len(live_nodes()) - 1)
+
+
+def kinds_of_worker(node_types: Mapping[str, Any] | None, workers_up: int) -> list[Node]:
+    """From an autoscaler's `available_node_types`; None if it keeps them where we cannot read them."""
+    if node_types is None:
+        return [UNDECLARED]
+    kinds = [kind for kind in node_types.values() if kind["max_workers"]]
+    declared = [_node(kind["resources"]) for kind in kinds if kind["resources"]]
+    # Ray's `local` provider declares nothing, so its machines are known only once they are all up.
+    awaited = len(declared) < len(kinds) and workers_up < sum(kind["max_workers"] for kind in kinds)
+    return [*declared, UNDECLARED] if awaited else declared
+
+
+@functools.cache
+def _node_types(session: str) -> dict[str, Any] | None:
+    """Neither of Ray's autoscalers publishes its node types, so this reads its config file on the head.
+
+    `ray up` has filled in the resources there. Under KubeRay the autoscaler runs in another container.
+    """
+    import ray
+
+    # Nested, so that it travels by value: on a worker's path, `flows` may be a package of the user's.
+    @ray.remote(num_cpus=0, resources={"node:__internal_head__": 0.001})
+    def read_config() -> str | None:
+        for process in psutil.process_iter(["cmdline"]):
+            words = process.info["cmdline"] or []
+            options = dict(word.split("=", 1) for word in words if "=" in word)
+            if any(word.endswith("/monitor.py") for word in words) and session in options.get(
+                "--logs-dir", ""
+            ):
+                path = options.get("--autoscaling-config")
+                return Path(process.cwd(), Path(path).expanduser()).read_text() if path else ""
+        return None
+
+    try:
+        text = ray.get(read_config.remote())
+    except OSError:  # The file has gone since the head started.
+        return None
+    if text is None:
+        return None
+    return node_types_of(yaml.safe_load(text)) if text else {}
+
+
+def node_types_of(config: Mapping[str, Any]) -> dict[str, Any]:
+    """With the defaults that Ray gives a config."""
+    from ray.autoscaler._private.util import prepare_config
+
+    return {
+        name: {"max_workers": kind["max_workers"], "resources": kind.get("resources")}
+        for name, kind in prepare_config(dict(config))["available_node_types"].items()
+    }
 
 
 def check_resources(resources: Resources) -> None:
@@ -51,14 +113,12 @@ def reserve(resources: Resources, live: list[Node], possible: list[Node]) -> Res
     """Raises InputError for what could never be scheduled, which Ray would wait for forever."""
     nodes = live + possible
     replicas = None if resources.replicas == "auto" else resources.replicas
-    gpus = (
-        float(any(n.gpus for n in nodes))
-        if resources.gpus_per_replica == "auto"
-        else resources.gpus_per_replica
-    )
+    gpus = _auto_gpus(nodes) if resources.gpus_per_replica == "auto" else resources.gpus_per_replica
+    if not any(node.cpus for node in nodes):
+        raise InputError("the cluster has no node with a CPU, and no autoscaler that would add one")
     hosts = [node for node in nodes if node.cpus and node.gpus >= gpus]
     if not hosts:
-        most = max((node.gpus for node in nodes if node.cpus), default=0)
+        most = max(node.gpus for node in nodes if node.cpus)
         raise InputError(
             f"resources.gpus_per_replica is {gpus:g}, but no node with a CPU has more than {most:g} GPUs"
         )
@@ -67,7 +127,7 @@ def reserve(resources: Resources, live: list[Node], possible: list[Node]) -> Res
     elif gpus:
         cpus = _share(min(1, *(node.cpus * gpus / node.gpus for node in hosts)))
     else:
-        cpus = min(_MOST_THREADS, *(node.cpus for node in hosts))
+        cpus = min(_MOST_THREADS, *(1 if node == UNDECLARED else node.cpus for node in hosts))
         if replicas and not possible:
             per_node = math.ceil(replicas / len(hosts))
             cpus = _share(min(node.cpus for node in hosts) / per_node)
@@ -81,6 +141,17 @@ def reserve(resources: Resources, live: list[Node], possible: list[Node]) -> Res
             f"resources.replicas is {replicas}, but the cluster has room for {room} with {wanted} each"
         )
     return reservation
+
+
+def _auto_gpus(nodes: list[Node]) -> float:
+    if any(node.gpus for node in nodes if node != UNDECLARED):
+        return 1.0
+    if UNDECLARED in nodes:
+        raise InputError(
+            "resources.gpus_per_replica: no GPU is up, and the cluster does not say what its other nodes "
+            "will have. Set it to 1 to wait for a GPU, or to 0 to run on CPUs."
+        )
+    return 0.0
 
 
 def _share(cpus: float) -> float:
