@@ -48,15 +48,15 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
     import ray
 
     # Replicas report through their results; their output would only tear the progress bars.
-    options = {"logging_level": logging.ERROR, "log_to_driver": False}
+    options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
     environment: dict[str, str | None] = {name: os.environ.get(name) for name in _PROXY_VARIABLES if private}
     environment |= _hub_access()
     with contextlib.ExitStack() as stack:
         stack.callback(ray.shutdown)
         if private:
             with _environment(stack.enter_context(closed_proxy())):
-                defaults = {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
-                ray.init("local", **options, **defaults, **private_options)
+                options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
+                ray.init("local", **options, **private_options)
         else:
             try:
                 ray.init(address, **options)
