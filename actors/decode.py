@@ -4,10 +4,10 @@ A *node* is a distinct prompt and continuation so far. Rows that have drawn the 
 so one forward pass.
 """
 
-import itertools
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -51,34 +51,21 @@ def decode(
     arms = _group_by_mark(rows, prefixes)
     answers = [Answer() for _ in rows]
     nodes = [row.prompt for row in rows]
-    logits, step_model = prefill.logits.clone(), prefill.branch(len(rows), sampling.max_new_tokens - 1)
-    end_ids = torch.tensor(ends, dtype=torch.long, device=logits.device)
+    step_model = prefill.branch(len(rows), sampling.max_new_tokens - 1)
+    end_ids = torch.tensor(ends, dtype=torch.long, device=prefill.logits.device)
+    # Called where the logits are used, so that they are freed before the next ones are made.
+    next_logits: Callable[[], Tensor] = prefill.logits.clone
 
     for step in range(sampling.max_new_tokens):
         live = [arm.rows[member] for arm in arms for member in arm.live]
-        index = torch.tensor([nodes[row] for row in live], device=logits.device)
-        log_totals = _log_totals(logits)
-        if step < sampling.min_new_tokens:
-            logits.index_fill_(1, end_ids, -torch.inf)
-        distribution = Distribution.from_logits(logits, sampling.temperature, sampling.top_k, sampling.top_p)
-        draws = [
-            arm.sampler.draw(arm.live, step, distribution.select(part))
-            for arm, part in zip(arms, index.split([len(arm.live) for arm in arms]), strict=True)
-        ]
-        drawn = torch.cat([draw.tokens for draw in draws])
-        variation = torch.cat([draw.total_variation for draw in draws])
-        log_probabilities = logits[index, drawn].double() - log_totals[index]
-        # The step's one transfer to the host.
-        results = torch.stack([drawn.double(), log_probabilities, variation.double()]).tolist()
-
-        keys = itertools.chain.from_iterable(draw.keys for draw in draws)
-        for row, key, token, log_probability, distance in zip(live, keys, *results, strict=True):
+        drawn = _draw(next_logits(), [nodes[row] for row in live], arms, step, sampling, end_ids)
+        for row, (key, token, log_probability, distance) in zip(live, drawn, strict=True):
             _record(answers[row], key, int(token), log_probability, distance, ends)
         for arm in arms:
             arm.live = [member for member in arm.live if answers[arm.rows[member]].finish == "length"]
             arm.sampler.advance(arm.live, [answers[arm.rows[member]].tokens[-1] for member in arm.live])
         arms = [arm for arm in arms if arm.live]
-        if not arms or step + 1 == sampling.max_new_tokens:
+        if not arms:
             break
 
         children = {
@@ -90,8 +77,7 @@ def decode(
         places = {child: node for node, child in enumerate(order)}
         for row, child in children.items():
             nodes[row] = places[child]
-        del logits, distribution  # The forward pass can then reuse their memory.
-        logits = step_model([child[0] for child in order], [child[1] for child in order])
+        next_logits = partial(step_model, [child[0] for child in order], [child[1] for child in order])
     return answers
 
 
@@ -111,6 +97,26 @@ def _group_by_mark(rows: Sequence[Row], prefixes: Sequence[Sequence[int]]) -> li
         seeds, seen = [rows[m].seed for m in members], [prefixes[rows[m].prompt] for m in members]
         arms.append(_Arm(Sampler(rows[members[0]].mark, seeds, seen), members, list(range(len(members)))))
     return arms
+
+
+def _draw(
+    logits: Tensor, nodes: list[int], arms: list[_Arm], step: int, sampling: Sampling, end_ids: Tensor
+) -> list[tuple[int | None, float, float, float]]:
+    """For each live row: its key, its token, that token's log-probability, and the total variation."""
+    index, log_totals = torch.tensor(nodes, device=logits.device), _log_totals(logits)
+    if step < sampling.min_new_tokens:
+        logits.index_fill_(1, end_ids.to(logits.device), -torch.inf)
+    distribution = Distribution.from_logits(logits, sampling.temperature, sampling.top_k, sampling.top_p)
+    draws = [
+        arm.sampler.draw(arm.live, step, distribution.select(part))
+        for arm, part in zip(arms, index.split([len(arm.live) for arm in arms]), strict=True)
+    ]
+    tokens = torch.cat([draw.tokens for draw in draws])
+    log_probabilities = logits[index, tokens].double() - log_totals[index]
+    variation = torch.cat([draw.total_variation for draw in draws])
+    # The step's one transfer to the host.
+    results = torch.stack([tokens.double(), log_probabilities, variation.double()]).tolist()
+    return list(zip((key for draw in draws for key in draw.keys), *results, strict=True))
 
 
 def _log_totals(logits: Tensor) -> Tensor:

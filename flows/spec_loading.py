@@ -1,6 +1,7 @@
 """From a YAML file or a built-in name, with `--set` changes, to a checked spec."""
 
 import copy
+import functools
 import itertools
 import math
 import typing
@@ -126,12 +127,7 @@ def _set(values: dict[str, Any], path: str, value: Any) -> None:
     section = [*parents, last][0]
     if section in Spec.model_fields and isinstance(default := Spec.model_fields[section].default, list):
         values.setdefault(section, copy.deepcopy(default))
-    node: Any = values
-    for key in parents:
-        place = _place(node, key, path)
-        if _at(node, place) is None:
-            node[place] = {}
-        node = node[place]
+    node = functools.reduce(lambda node, key: _section(node, _place(node, key, path)), parents, values)
     place = _place(node, last, path)
     if path.endswith("+"):
         present = _at(node, place)
@@ -139,6 +135,12 @@ def _set(values: dict[str, Any], path: str, value: Any) -> None:
             raise InputError(f"--set {path}=: only a list can be added to")
         value = present + (value if isinstance(value, list) else [value])
     node[place] = value
+
+
+def _section(node: Any, place: Any) -> Any:
+    if _at(node, place) is None:
+        node[place] = {}
+    return node[place]
 
 
 def _at(node: Any, place: Any) -> Any:

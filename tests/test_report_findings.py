@@ -118,7 +118,7 @@ def test_headline_shows_the_strongest_attack():
 
 
 def test_rounding_never_shows_a_false_0_or_1():
-    assert [percent(x) for x in (0, 0.00004, 0.99996, 1)] == ["0%", "0.0040%", "99.9960%", "100%"]
+    assert [percent(x) for x in (0, 0.00004, 0.99996, 1)] == ["0%", "0.0040%", "99.996%", "100%"]
     assert [fraction(x) for x in (0.5, 0.99996, 1)] == ["0.500", "0.99996", "1.000"]
     assert [number(x) for x in (-0.0, 0.001234, 1234.5, 2e9)] == ["0", "0.00123", "1234", "2e+09"]
 

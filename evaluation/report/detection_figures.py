@@ -17,7 +17,7 @@ def length_figure(canvas: Canvas) -> Iterator[Picture]:
     results, level = canvas.results, canvas.results.report.level
     edges = sorted(results.seen("tpr_length", "tokens"))
     rates = {edge: results.get("tpr_length", results.detector, level=level, tokens=edge) for edge in edges}
-    if not (arms := _present(canvas, rates)):
+    if len(edges) < 2 or not (arms := _present(canvas, rates)):
         return
     groups = canvas.groups(arms)
     figure, axes = canvas.panels(len(groups), arms)

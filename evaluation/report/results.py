@@ -53,6 +53,11 @@ class Results:
     def metrics(self) -> list[str]:
         """The lead metric first. Length and emptiness describe a text more than they judge it, so go last."""
         names = [name for name in self.seen("mean", "metric") if name != "self_bleu"]
+        # A fixed length, or no empty answer anywhere, is not worth a column.
+        dull = [
+            m for m in ("length", "empty") if len({mean.value for mean in self.get("mean", m).values()}) == 1
+        ]
+        names = [name for name in names if name not in dull] or names
         return sorted(names, key=lambda m: (m != self.report.lead_metric, m == "empty", m == "length"))
 
     @property

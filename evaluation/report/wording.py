@@ -26,7 +26,9 @@ def percent(value: float) -> str:
     gap = 100 * min(abs(value), abs(1 - value))
     if gap == 0:
         return f"{value:.0%}"
-    return f"{value:.{min(7, 1 - floor(log10(gap))) if gap < 1 else 1}%}"
+    # Two digits of a small rate, and near 100% only enough not to round up to it.
+    digits = min(7, (value < 0.5) - floor(log10(gap))) if gap < 1 else 1
+    return f"{value:.{digits}%}"
 
 
 def nominal(share: float) -> str:

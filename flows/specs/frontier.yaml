@@ -24,5 +24,6 @@ watermarks:
 metrics: [perplexity, rouge]
 attacks:
   - {kind: substitute, rate: [0.05, 0.1, 0.2, 0.3]}
+  - {kind: crop, tokens: [12, 16, 24, 32]}  # detection by length
 calibration: {secrets: 50, samples: 8}
 report: {level: 0.001}
