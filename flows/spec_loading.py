@@ -4,6 +4,7 @@ import copy
 import functools
 import itertools
 import math
+import os
 import typing
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -30,7 +31,6 @@ _SHORT_FORMS = {
     "detectors": "name",
     "attacks": "kind",
 }
-_PATH_KEYS = {"name", "source", "file", "rule", "model", "back_model", "baseline"}
 _FILE_ENDINGS = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".txt", ".gz", ".gguf", ".py")
 
 
@@ -168,18 +168,22 @@ def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     values = _long_form(values)
     for section in (*_SHORT_FORMS, "secret"):
         given = values.get(section)
-        for entry in given if isinstance(given, list) else [given]:
-            for key in _PATH_KEYS & entry.keys() if isinstance(entry, dict) else ():
-                text = entry[key]
-                if not isinstance(text, str) or is_remote(text):
-                    continue
-                if key == "rule" or (key == "name" and section == "metrics"):
-                    is_path = ".py:" in text
-                elif key in ("name", "source") and section not in ("model", "data"):
-                    is_path = False
-                else:
-                    looks_local = text.lower().endswith(_FILE_ENDINGS) or text.startswith((".", "~"))
-                    is_path = key in ("file", "baseline") or looks_local or (folder / text).exists()
-                if is_path:
-                    entry[key] = str(folder / Path(text).expanduser())
+        entries = given if isinstance(given, list) else [given]
+        for entry in (entry for entry in entries if isinstance(entry, dict)):
+            for key, text in entry.items():
+                if isinstance(text, str) and not is_remote(text) and _is_path(section, key, text, folder):
+                    entry[key] = str(folder / os.path.expanduser(text))
     return values
+
+
+def _is_path(section: str, key: str, text: str, folder: Path) -> bool:
+    if key == "rule" or (section, key) == ("metrics", "name"):
+        return ".py:" in text
+    if key in ("model", "back_model") or (section, key) in (("model", "name"), ("data", "source")):
+        # Or else it is a hub's name.
+        return (
+            text.lower().endswith(_FILE_ENDINGS)
+            or text.startswith((".", "~"))
+            or os.path.exists(folder / text)
+        )
+    return key in ("file", "baseline")

@@ -57,7 +57,7 @@ def _attacks(results: Results) -> Iterator[str]:
 
 
 def _left_out(results: Results) -> Iterator[str]:
-    means = [results.get("mean", metric) for metric in results.metrics]
+    means = [results.get("mean", metric) for metric in results.seen("mean", "metric")]
     lacking = {}
     for arm, lead in results.get("mean", results.lead).items():
         answers = max(mean[arm].n for mean in means if arm in mean)
