@@ -49,7 +49,10 @@ def fill(folder: Folder, cluster: Cluster, generate: bool) -> None:
         folder.store.delete_unfinished(stage)
     inventory = Inventory.take(folder)
     for name in inventory.damaged:
-        remedy = "making it again" if generate or name.startswith(SCORES) else "`wmeval run` makes it again"
+        maker = "import" if folder.record.imported else "run"
+        remedy = (
+            "making it again" if generate or name.startswith(SCORES) else f"`wmeval {maker}` makes it again"
+        )
         warn(f"{folder.store.locate(name)} is truncated, or from another run; {remedy}")
     for name in inventory.outdated_scores(generate):
         folder.store.delete(name)

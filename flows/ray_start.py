@@ -12,6 +12,7 @@ from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
+from flows.watchdog import watchdog
 from wmcore.errors import InputError
 
 Environment = Mapping[str, str | None]  # None: not set
@@ -52,9 +53,10 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
     environment: dict[str, str | None] = {name: os.environ.get(name) for name in _PROXY_VARIABLES if private}
     environment |= _hub_access()
     with contextlib.ExitStack() as stack:
+        marks = stack.enter_context(watchdog()) if private else {}
         stack.callback(ray.shutdown)
         if private:
-            with _environment(stack.enter_context(closed_proxy())):
+            with _environment({**stack.enter_context(closed_proxy()), **marks}):
                 options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
                 ray.init("local", **options, **private_options)
         else:

@@ -114,8 +114,8 @@ class Scheduler:
                 gpus = min(self.reservation.gpus, 1) if pool.small else self.reservation.gpus
                 self.pools[pool] = Replicas(dataclasses.replace(self.reservation, gpus=gpus))
             self._staff(pool, sum(node.fits(self.pools[pool].reservation) for node in nodes))
-        # Two tasks a CPU keep each one busy.
-        room = int(2 * max(1, sum(node.cpus for node in nodes)))
+        # Two tasks a CPU keep each one busy. But tasks that wait would have an autoscaler rent GPUs for them.
+        room = int((1 if self.autoscaling else 2) * max(1, sum(node.cpus for node in nodes)))
         room -= sum(call.replica is None for call in self.pending.values())
         for _ in range(min(len(self.ready[None]), room)):
             job = self.ready[None].popleft()
