@@ -45,14 +45,12 @@ def _rouge() -> Iterator[Line]:
 
 
 def _overhead() -> Iterator[Line]:
-    whole, bare = overhead.overhead()
-    yield (
-        "`wmeval run` over the bare decode loop",
-        f"{whole:.0f} s",
-        f"{bare:.0f} s",
-        f"{whole / bare - 1:+.0%}",
-        "≤ +15%",
-    )
+    whole, jobs, bare = overhead.overhead()
+    for work, base in (
+        ("`wmeval run` over the bare decode loop", bare),
+        ("  over its own replica's jobs", jobs),
+    ):
+        yield work, f"{whole:.0f} s", f"{base:.0f} s", f"{whole / base - 1:+.0%}", "≤ +15%"
 
 
 _LONG, _SHORT = "200-token prompt, 32 new, 256 rows", "32-token prompt, 128 new, 256 rows"

@@ -1,9 +1,13 @@
 """What Ray, Parquet, scoring, the report and MLflow add to the bare decode loop in a five-minute run."""
 
+import re
 import subprocess
 import sys
 import tempfile
+import time
 from pathlib import Path
+
+import pyarrow.parquet as pq
 
 from actors.checkpoint import Checkpoint
 from actors.decode import Row
@@ -18,17 +22,24 @@ from flows.record import seed_for
 SPEC = """
 model: "demo:smollm2"
 data: "demo:prompts"
-sampling: {samples: 40, max_new_tokens: 48, min_new_tokens: 48}
+sampling: {samples: 42, max_new_tokens: 48, min_new_tokens: 48}
 watermarks: [{rule: beta, beta: [0, 0.1, 0.2, 0.3]}]
 """
 
 
-def overhead() -> tuple[float, float]:
-    """Seconds for the whole command, and for the same batches in a loop with the model already loaded."""
+def overhead() -> tuple[float, float, float]:
+    """Seconds for the whole command, for its replica's jobs, and for the same batches in a bare loop.
+
+    The machine's speed drifts between the first and the last. The first two come from one stretch of time.
+    """
     with tempfile.TemporaryDirectory() as scratch:
         Path(scratch, "spec.yaml").write_text(SPEC)
         command = [sys.executable, "-m", "wmeval", "run", "spec.yaml", "--out", "out"]
-        whole = seconds(lambda: subprocess.run(command, cwd=scratch, check=True, capture_output=True))
+        start = time.perf_counter()
+        printed = subprocess.run(command, cwd=scratch, check=True, capture_output=True, text=True).stderr
+        whole = time.perf_counter() - start
+        rate = int(re.findall(r"([\d,]+) tokens/s", printed)[-1].replace(",", ""))
+        tokens = sum(map(len, pq.read_table(f"{scratch}/out/generations")["token_ids"].to_pylist()))
         folder = Folder.open(f"{scratch}/out")
         shards = [folder.prompts([shard]).to_pydict() for shard in range(folder.record.layout.shards)]
 
@@ -47,4 +58,4 @@ def overhead() -> tuple[float, float]:
             ]
             generator.generate(prompts["input_ids"], rows)
 
-    return whole, seconds(bare)
+    return whole, tokens / rate, seconds(bare)

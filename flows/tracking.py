@@ -77,7 +77,7 @@ def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | 
         found = sorted(_search(client, experiment, ids), key=_is_finished)
         existing = {run.data.tags.get("wmeval.arm"): run for run in found}
         parent = existing.get(None) or client.create_run(
-            experiment, tags=tags, run_name=record.spec.name[:200] or "run"
+            experiment, tags=tags, run_name=_parent_name(client, experiment, folder)
         )
         parent_id = parent.info.run_id
         if not _is_finished(parent):
@@ -91,9 +91,18 @@ def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | 
             if child.data.tags.get(_PARENT) != parent_id:  # Its first parent was deleted.
                 client.set_tag(child.info.run_id, _PARENT, parent_id, synchronous=True)
             if not _is_finished(child):
-                params = {**(arm.watermark or {"rule": "none"}), **shared, "arm": name}
+                params = {**(arm.watermark or {"rule": "none"}), **shared}
+                # The compare page sorts params by name, so these two head each column.
+                params |= {"arm": name, "arm.run": parent.info.run_name}
                 with _finishing(client, child, folder, params):
                     _log_metrics(client, child, points[name])
+
+
+def _parent_name(client: Any, experiment: str, folder: Folder) -> str:
+    """Numbered from the second scoring on, or the UI's table would show equal rows."""
+    same_folder = _search(client, experiment, {"wmeval.generation_id": folder.record.generation_id})
+    earlier = sum(_PARENT not in run.data.tags for run in same_folder)
+    return (folder.record.spec.name[:200] or "run") + (f" (scoring {earlier + 1})" if earlier else "")
 
 
 def _results_id(points: Points) -> str:
