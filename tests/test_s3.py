@@ -91,7 +91,9 @@ def test_run_resume_status_detect_score_and_report(undisturbed, bucket, tmp_path
     for database in (tmp_path / "mlflow.db", last / "mlflow.db"):
         client = MlflowClient(f"sqlite:///{database}")
         runs = client.search_runs([client.get_experiment_by_name("wmeval").experiment_id])
-        assert sorted(run.info.run_name for run in runs) == sorted(["small", *set(summary.arm)] * 2)
+        assert sorted(run.info.run_name for run in runs) == sorted(
+            ["small", "small (scoring 2)", *list(set(summary.arm)) * 2]
+        )
         newest = next(run for run in runs if run.info.run_name == "marked")
         (value,) = summary.query("arm == 'marked' and stat == 'mean' and metric == 'chrf'").value
         assert newest.data.metrics["mean/chrf"] == value

@@ -152,7 +152,7 @@ def test_logging_again_completes_an_interrupted_one_and_adds_nothing(tracked, mo
 def test_a_new_scoring_or_new_results_get_a_new_parent(tracked):
     def parents():
         tracked.track()
-        return [run.data.tags for run in tracked.runs() if run.info.run_name == "small"]
+        return [run.data.tags for run in tracked.runs() if "wmeval.arm" not in run.data.tags]
 
     parents()
     tracked.stats["value"] *= 1 + 1e-15  # as between two machines
