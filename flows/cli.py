@@ -1,5 +1,6 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import io
 import os
 import sys
 from collections.abc import Callable
@@ -177,4 +178,7 @@ def _exit_by(command: Callable[[], bool]) -> None:
 
 def main() -> None:
     os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    # A terminal in a narrow encoding must not end a finished run over a Δ.
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="replace")
     app(prog_name="wmeval")

@@ -14,6 +14,7 @@ from wmcore.settings import unknown
 
 ROLES = ("text", "arm", "prompt", "prompt_id", "reference", "token_ids", "perplexity", "score")
 SCORE_KINDS = ("p", "log10_p", "z", "score")
+_WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,9 @@ def _prompt_place(table: Generations, cells: Mapping[str, Any], where: str) -> i
         given_id and given_id.strip(),
         reference if reference and reference.strip() else None,
     )
+    # pandas writes 7 as 7.0 wherever a column had a gap.
+    if given_id and _WHOLE_NUMBER.fullmatch(given_id.removesuffix(".0")):
+        given_id = given_id.removesuffix(".0")
     if not given_id and ("prompt_id" in cells or not (prompt or "").strip()):
         raise InputError(
             f"{where}: the prompt is empty or missing. Name it with --column prompt=... or prompt_id=..."
@@ -100,7 +104,7 @@ def _prompt_place(table: Generations, cells: Mapping[str, Any], where: str) -> i
 
 def _keep_own_ids(table: Generations) -> None:
     """The user's ids, if all are plain whole numbers. Otherwise prompts stay numbered as they appear."""
-    if all(isinstance(key, str) and re.fullmatch(r"0|[1-9][0-9]{0,17}", key) for key in table.prompts):
+    if all(isinstance(key, str) and _WHOLE_NUMBER.fullmatch(key) for key in table.prompts):
         for key, prompt in table.prompts.items():
             prompt["prompt_id"] = int(key)
 

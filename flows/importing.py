@@ -12,6 +12,7 @@ import pyarrow as pa
 from flows import arms, identity, pipeline, schemas
 from flows.folder import PROMPTS, Folder, in_use, read_record, shard_name
 from flows.import_reading import Options, read_generations
+from flows.progress import say
 from flows.ray_start import connect
 from flows.readers.yaml import parse_value
 from flows.record import BASELINE, FLOOR, Arm, Imported, Layout, Record, digest, package_versions
@@ -27,6 +28,7 @@ def import_generations(
 ) -> bool:
     content, mapping = read_user_file(file), _pairs(options.columns, "--column")
     table = read_generations(content, file, mapping, options)
+    say(f"Read {', '.join(sorted(table.roles))} from {file}. --column names any other role.")
     names = _arm_names(list(table.answers), options)
     prompts = pa.Table.from_pylist(list(table.prompts.values()), schemas.PROMPTS)
     metrics = ["perplexity"] if options.model or "perplexity" in table.roles else []
