@@ -97,17 +97,9 @@ class Suffixes:
     def attend(self, module: Any, query: Tensor, key: Tensor, value: Tensor, scaling: float) -> Tensor:
         """One decode step."""
         nodes, heads, _, dim = query.shape
-        prompt_keys, prompt_values = self.prompts.held[module]
-        prompts, kv_heads = prompt_keys.shape[:2]
-        group = heads // kv_heads
-        query = query.reshape(nodes, kv_heads, group, dim)
-
-        by_prompt = query[self._grid.to(query.device)].transpose(1, 2).reshape(prompts, kv_heads, -1, dim)
-        out, log_mass = _attend(
-            by_prompt, prompt_keys, prompt_values, scaling, self.prompts.padding(module, query)
-        )
-        owners, ranks = self._cells.to(query.device)
-        out = out.unflatten(2, (-1, group))[owners, :, ranks]  # [nodes, kv heads, group, dim]
+        kv_heads = self.prompts.held[module][0].shape[1]
+        query = query.reshape(nodes, kv_heads, heads // kv_heads, dim)
+        out, log_mass = self._attend_to_prompts(module, query, scaling)
         if module.is_causal:
             if module not in self.held:
                 self.held[module] = key.new_empty(2, self.most_nodes, kv_heads, self.most_steps, dim)
@@ -115,9 +107,21 @@ class Suffixes:
             keys[:, :, -1:], values[:, :, -1:] = key, value
             own, own_log_mass = _attend(query, keys, values, scaling, None)
             # One softmax over both parts weighs each by its share of the total mass.
-            share = torch.sigmoid(own_log_mass - log_mass.unflatten(2, (-1, group))[owners, :, ranks])
-            out = out.lerp_(own, share.unsqueeze(-1).to(out.dtype))
+            share = torch.sigmoid(own_log_mass - log_mass).unsqueeze(-1).to(out.dtype)
+            out = torch.lerp(out, own, share, out=out.new_empty(out.shape))
         return out.reshape(nodes, 1, heads, dim)
+
+    def _attend_to_prompts(self, module: Any, query: Tensor, scaling: float) -> tuple[Tensor, Tensor]:
+        """Takes and gives [nodes, kv heads, group, dim]."""
+        keys, values = self.prompts.held[module]
+        alone, group = len(keys) == 1, query.shape[2]
+        grid = query[None] if alone else query[self._grid.to(query.device)]
+        mask = self.prompts.padding(module, query)
+        results = _attend(grid.transpose(1, 2).flatten(2, 3), keys, values, scaling, mask)
+        # With one prompt the grid is the nodes in order, and a view will do.
+        cells = 0 if alone else tuple(self._cells.to(query.device))
+        out, log_mass = (part.unflatten(2, (-1, group)).transpose(1, 2)[cells] for part in results)
+        return out, log_mass
 
 
 def _attend(

@@ -55,11 +55,13 @@ def _overhead() -> Iterator[Line]:
 
 _LONG, _SHORT = "200-token prompt, 32 new, 256 rows", "32-token prompt, 128 new, 256 rows"
 ROWS: dict[str, Callable[[], Iterator[Line]]] = {
-    "long": lambda: _rates(_LONG, generation.many_samples(200, 32, "float32", (16, 32, 64)), "≥ 8×", "≥ 80%"),
-    "bfloat16": lambda: _rates(
-        f"{_LONG}, bfloat16", generation.many_samples(200, 32, "bfloat16", (32, 64)), ""
+    "long": lambda: _rates(
+        _LONG, generation.many_samples(200, 32, "float32", (32, 64, 128)), "≥ 8×", "≥ 80%"
     ),
-    "short": lambda: _rates(_SHORT, generation.many_samples(32, 128, "float32", (32, 64, 128)), "≥ 2.5×"),
+    "bfloat16": lambda: _rates(
+        f"{_LONG}, bfloat16", generation.many_samples(200, 32, "bfloat16", (64, 128)), ""
+    ),
+    "short": lambda: _rates(_SHORT, generation.many_samples(32, 128, "float32", (128, 256)), "≥ 2.5×"),
     "grid": lambda: _rates("Paper's grid × 16, over sharing off", generation.paper_grid(), "≥ 1.2×"),
     "bart": lambda: _rates("BART-base, 512 in, 32 new, 256 rows", generation.encoder_decoder(), "≥ 4×"),
     "mixed": lambda: _rates("64 mixed prompts × 1, 32 new", generation.mixed_prompts(), "≥ 1×"),

@@ -42,12 +42,16 @@ class Rates:
 def many_samples(prompt_tokens: int, new_tokens: int, dtype: str, peer_batches: Sequence[int]) -> Rates:
     """8 beta arms × 32 samples of one prompt, with no sharing of equal rows."""
     inputs, checkpoint = [_prompt(prompt_tokens)], Checkpoint.find(SMOLLM2)
-    model = checkpoint.model(dtype)
-    peer, batch = _best_peer(model, inputs, new_tokens, peer_batches)
-    products = _product_rates(model.dtype)
-    ours = _ours(model, _CAUSAL, inputs, _rows(inputs, _BETA_ARMS, 32), new_tokens, share=False)
-    rate = statistics.median(products + _product_rates(model.dtype))
-    return Rates(ours, peer, batch, rate / _flops_per_token(model, prompt_tokens + new_tokens / 2))
+    peer_model, rows = checkpoint.model(dtype), _rows(inputs, _BETA_ARMS, 32)
+    flops = _flops_per_token(peer_model, prompt_tokens + new_tokens / 2)
+    peers, ours = [], []
+    # In turns, with as many tries for each side, since a shared machine's speed drifts.
+    for batch in peer_batches:
+        peers.append((_peer(peer_model, inputs, new_tokens, batch), batch))
+        products = _product_rates(peer_model.dtype)
+        rate = _ours(checkpoint.model(dtype), _CAUSAL, inputs, rows, new_tokens, share=False)
+        ours.append((rate, statistics.median(products + _product_rates(peer_model.dtype)) / flops))
+    return Rates(max(ours)[0], *max(peers), max(ours)[1])
 
 
 def paper_grid() -> Rates:
@@ -67,7 +71,7 @@ def encoder_decoder() -> Rates:
     config = transformers.BartConfig(d_model=768, forced_eos_token_id=None, **shape)
     model = transformers.BartForConditionalGeneration(config).eval().requires_grad_(False)
     inputs = [_prompt(512)]
-    peer, batch = _best_peer(model, inputs, 32, (16, 32, 64))
+    peer, batch = max((_peer(model, inputs, 32, batch), batch) for batch in (32, 64, 128))
     special = SpecialTokens(start=(2,), ends=(2,))
     return Rates(_ours(model, special, inputs, _rows(inputs, _BETA_ARMS, 32), 32, share=False), peer, batch)
 
@@ -96,12 +100,6 @@ def _ours(
     generator = Generator(model, special, Sampling(new_tokens, new_tokens), max(map(len, inputs)))
     assert generator.engine.name == "shared", generator.fallback_reason
     return len(rows) * new_tokens / seconds(lambda: generator.generate(inputs, rows, share))
-
-
-def _best_peer(
-    model: Any, inputs: list[list[int]], new_tokens: int, batches: Sequence[int]
-) -> tuple[float, int]:
-    return max((_peer(model, inputs, new_tokens, batch), batch) for batch in batches)
 
 
 def _peer(model: Any, inputs: list[list[int]], new_tokens: int, returns: int) -> float:
