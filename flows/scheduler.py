@@ -27,6 +27,7 @@ from flows.worker import Done, Failure
 from wmcore.errors import InputError
 
 _WAITING_NOTICE_SECONDS = 60
+_CANCEL_SECONDS = 15  # A task on an unreachable node must not hold up the exit.
 _LOSSES = (
     ray.exceptions.RayActorError,
     ray.exceptions.WorkerCrashedError,
@@ -88,12 +89,10 @@ class Scheduler:
                     self._say_what_is_awaited()
                     last_news = time.monotonic()
         finally:
-            for reference, call in self.pending.items():
-                if call.replica is None:
-                    ray.cancel(reference, force=True)
             for replicas in self.pools.values():
                 for replica in list(replicas.members):
                     replicas.remove(replica)
+            _cancel([reference for reference, call in self.pending.items() if call.replica is None])
 
     def _probe_nodes(self) -> None:
         nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
@@ -203,6 +202,15 @@ class Scheduler:
 
     def _pack(self, *calls: Callable[[], Any]) -> bytes:
         return worker.pack(self.cluster.worker_environment, self.probe, *calls)
+
+
+def _cancel(tasks: list[Any]) -> None:
+    """Ray drops a cancellation that reaches a worker just before its task starts, so ask until they end."""
+    deadline = time.monotonic() + _CANCEL_SECONDS
+    while tasks and time.monotonic() < deadline:
+        for task in tasks:
+            ray.cancel(task, force=True)
+        tasks = ray.wait(tasks, num_returns=len(tasks), timeout=0.2)[1]
 
 
 def _outcome(reference: Any) -> Done | Failure:

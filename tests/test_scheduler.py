@@ -166,6 +166,23 @@ def test_a_bug_is_not_retried_and_ends_the_other_jobs(schedule, tmp_path, mistak
     assert (tmp_path / "calls").read_text() == "x"
 
 
+def test_a_task_ends_even_if_ray_drops_its_cancellation(schedule, monkeypatch):
+    import ray
+
+    cancel, dropped = ray.cancel, []
+    monkeypatch.setattr(
+        ray, "cancel", lambda task, force: cancel(task, force=force) if dropped else dropped.append(task)
+    )
+    jobs = [
+        Job("stage", "bug", partial(divmod, 1, 0)),
+        Job("stage", "endless", partial(time.sleep, 3600)),
+    ]
+    with pytest.raises(JobError, match="bug failed"):
+        schedule(jobs)
+    with pytest.raises((ray.exceptions.TaskCancelledError, ray.exceptions.WorkerCrashedError)):
+        ray.get(dropped[0], timeout=0)
+
+
 def test_a_job_that_can_never_run_is_an_error(schedule):
     with pytest.raises(JobError, match="orphan waits for a job that will never run"):
         schedule([Job("stage", "orphan", nothing, after=[Job("stage", "left out", nothing)])])
