@@ -103,7 +103,8 @@ def _draw(
     logits: Tensor, nodes: list[int], arms: list[_Arm], step: int, sampling: Sampling, end_ids: Tensor
 ) -> list[tuple[int | None, float, float, float]]:
     """For each live row: its key, its token, that token's log-probability, and the total variation."""
-    index, log_totals = torch.tensor(nodes, device=logits.device), _log_totals(logits)
+    index, logits = torch.tensor(nodes, device=logits.device), logits.float()
+    torch.log_softmax(logits, -1, out=logits)  # In place, since they are the step's largest tensor.
     if step < sampling.min_new_tokens:
         logits.index_fill_(1, end_ids.to(logits.device), -torch.inf)
     distribution = Distribution.from_logits(logits, sampling.temperature, sampling.top_k, sampling.top_p)
@@ -112,17 +113,11 @@ def _draw(
         for arm, part in zip(arms, index.split([len(arm.live) for arm in arms]), strict=True)
     ]
     tokens = torch.cat([draw.tokens for draw in draws])
-    log_probabilities = logits[index, tokens].double() - log_totals[index]
+    log_probabilities = logits[index, tokens].double()
     variation = torch.cat([draw.total_variation for draw in draws])
     # The step's one transfer to the host.
     results = torch.stack([tokens.double(), log_probabilities, variation.double()]).tolist()
     return list(zip((key for draw in draws for key in draw.keys), *results, strict=True))
-
-
-def _log_totals(logits: Tensor) -> Tensor:
-    """logsumexp of each row. A CPU takes a few rows at a time, so that the temporaries stay in its cache."""
-    parts = logits.split(8) if logits.is_cpu else [logits]
-    return torch.cat([part.float().logsumexp(-1) for part in parts])
 
 
 def _record(

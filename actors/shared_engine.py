@@ -9,7 +9,7 @@ from torch import Tensor
 from transformers import AttentionInterface, Cache
 from transformers.modeling_outputs import BaseModelOutput
 
-from actors import packed_linear
+from actors.cpu_layers import replace_layers
 from actors.engine import Prefill, Step, padded
 from actors.shared_attention import Attend, Prompts, Suffixes, attention, current
 
@@ -34,7 +34,7 @@ class _Position(Cache):
 
 
 class SharedEngine:
-    """Takes over the model's attention and linear layers until `release`."""
+    """Takes over the model's attention, and on CPUs its layers, until `release`."""
 
     name = "shared"
 
@@ -45,11 +45,12 @@ class SharedEngine:
         self.model, self.start = model, list(start)
         self._ordinary = model.config._attn_implementation
         model.set_attn_implementation(_IMPLEMENTATION)
-        packed_linear.pack(model)
+        self._replaced = replace_layers(model)
 
     def release(self) -> None:
         self.model.set_attn_implementation(self._ordinary)
-        packed_linear.unpack(self.model)
+        for layer in self._replaced:
+            del layer.forward
 
     def prefill(self, inputs: Sequence[Sequence[int]]) -> Prefill:
         return self._encode(inputs) if self.model.config.is_encoder_decoder else self._read(inputs)

@@ -1,20 +1,23 @@
 """The decode loop and its engines, against plain forward passes of real architectures."""
 
+import copy
 import random
 
 import pytest
 import torch
-from tiny_models import make_model, sentence
+import transformers
+from tiny_models import IDS, LLAMA, make_model, sentence
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from actors import shared_attention
+from actors import cpu_layers, shared_attention
 from actors.checkpoint import Checkpoint
 from actors.decode import Row, decode
 from actors.engine import Prefill
 from actors.generator import Generator
 from actors.memory import auto_batch_rows
+from actors.packed_linear import can_pack
 from actors.prompting import Prompter
-from actors.settings import Framing, Sampling
+from actors.settings import Framing, Sampling, SpecialTokens
 from wmcore import Watermark
 
 PATHS = {
@@ -85,11 +88,41 @@ def test_logits_equal_a_plain_forward_pass(tiny, family):
 
 
 @pytest.mark.parametrize("family", ["llama", "bart"])
-def test_the_attention_used_on_gpus_gives_the_same_logits(tiny, family, monkeypatch):
+def test_the_attention_and_layers_used_on_gpus_give_the_same_logits(tiny, family, monkeypatch):
+    monkeypatch.setattr(cpu_layers, "can_pack", lambda model: False)
     monkeypatch.setattr(shared_attention, "_attend", shared_attention.attend_by_products)
     generator, inputs = load(tiny(family), Sampling(16))
     assert generator.engine.name == "shared"
     assert worst_logit_error(generator, inputs, Checkpoint.find(str(tiny(family))).model()) < 2e-4
+
+
+YARN = {"rope_type": "yarn", "rope_theta": 100.0, "factor": 4.0, "original_max_position_embeddings": 256}
+
+
+@pytest.mark.parametrize(("dtype", "tolerance"), [(torch.float32, 2e-4), (torch.bfloat16, 0.3)])
+@pytest.mark.parametrize(
+    ("model_type", "shape", "fused"),
+    [
+        ("llama", {"attention_bias": True, "mlp_bias": True, "rms_norm_eps": 0.1}, True),
+        ("llama", {"head_dim": 12, "num_key_value_heads": 4, "rope_parameters": YARN}, True),
+        ("mistral", {"sliding_window": None}, True),
+        ("qwen2", {}, True),
+        ("llama", {"hidden_act": "gelu"}, False),
+        ("qwen3", {"head_dim": 8}, False),
+    ],
+)
+def test_fused_layers_give_the_models_logits(model_type, shape, fused, dtype, tolerance):
+    torch.manual_seed(0)
+    config = transformers.AutoConfig.for_model(model_type, **IDS | LLAMA | shape)
+    model = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype).eval().requires_grad_(False)
+    for vector in (weight for weight in model.parameters() if weight.ndim == 1):
+        vector += 0.3 * torch.randn_like(
+            vector
+        )  # Norms start as ones and biases as zeros, which hide faults.
+    generator = Generator(copy.deepcopy(model), SpecialTokens((), (2,)), Sampling(16), 20)
+    assert generator.engine.name == "shared", generator.fallback_reason
+    assert ("forward" in vars(generator.model.model.layers[0])) == (fused and can_pack(model))
+    assert worst_logit_error(generator, [[5, 9, 80, 7, 31], [44, 6]], model) < tolerance
 
 
 def test_a_wrong_fast_path_is_caught_at_the_start(tiny, monkeypatch):
