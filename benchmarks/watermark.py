@@ -1,6 +1,5 @@
 """One watermarked draw, and detection, beside transformers' own watermark."""
 
-import time
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -15,6 +14,7 @@ from transformers import (
     WatermarkLogitsProcessor,
 )
 
+from benchmarks.generation import seconds
 from wmcore import Watermark
 from wmcore.distribution import Distribution
 from wmcore.sampler import Sampler
@@ -23,15 +23,10 @@ ROWS, VOCABULARY = 64, 49_152
 PAPER_RULES = ("beta", "permute", "inverse", "gumbel", "soft")
 
 
-def _seconds(work: Callable[[], object], repeats: int = 7) -> float:
-    """The best of several runs, after one to warm up."""
-    work()
-    times = []
-    for _ in range(repeats):
-        start = time.perf_counter()
-        work()
-        times.append(time.perf_counter() - start)
-    return min(times)
+def _best_seconds(*works: Callable[[], object], repeats: int) -> list[float]:
+    """The best time of each, after a run to warm up. They take turns, since the machine's speed drifts."""
+    rounds = [[seconds(work) for work in works] for _ in range(1 + repeats)]
+    return [min(times) for times in zip(*rounds[1:], strict=True)]
 
 
 def draws() -> list[tuple[str, float, float]]:
@@ -50,13 +45,11 @@ def draws() -> list[tuple[str, float, float]]:
 
     results = []
     for top_k in (50, 0):
-        theirs = _seconds(partial(peer, top_k))
         for rule in PAPER_RULES:
             mark = Watermark.from_spec({"rule": rule}, b"benchmark")
             sampler = Sampler(mark, range(ROWS), prefixes.tolist())
-            results.append(
-                (f"{rule}, top-k {top_k or 'off'}", _seconds(partial(ours, sampler, top_k)), theirs)
-            )
+            mine, theirs = _best_seconds(partial(ours, sampler, top_k), partial(peer, top_k), repeats=15)
+            results.append((f"{rule}, top-k {top_k or 'off'}", mine, theirs))
     return results
 
 
@@ -66,4 +59,5 @@ def detection() -> tuple[float, float]:
     ours = partial(Watermark.from_spec({"rule": "beta"}, b"benchmark").detect, texts.tolist())
     few: Any = torch.tensor(texts[:8])
     peer = WatermarkDetector(LlamaConfig(vocab_size=VOCABULARY), "cpu", WatermarkingConfig())
-    return texts.size / _seconds(ours, 3), few.numel() / _seconds(partial(peer, few, return_dict=True), 3)
+    mine, theirs = _best_seconds(ours, partial(peer, few, return_dict=True), repeats=3)
+    return texts.size / mine, few.numel() / theirs

@@ -58,14 +58,14 @@ def member_words(members: ArrayLike) -> Words:
     return splitmix(np.asarray(members, np.int64) << 33)  # Counters that no token has.
 
 
-def scramble(z: Words) -> Ints:
+def scramble(z: Words, scratch: Words | None = None) -> Ints:
     """Turn `key ^ token word` into the token's rank, in place. Ranks sort as their uniforms do.
 
     Both inputs are well mixed already, so one round is enough. This runs once for every candidate
     of every draw, and a second round would nearly double its cost.
     """
     z *= np.uint64(MIX_1)
-    z ^= z >> np.uint64(32)
+    z ^= np.right_shift(z, np.uint64(32), out=scratch)
     z *= np.uint64(MIX_2)
     return z.view(np.int64)
 
