@@ -1,6 +1,7 @@
 """How many rows fit in memory, and what running out of it looks like."""
 
 import ctypes
+import os
 import platform
 from typing import Any
 
@@ -70,8 +71,12 @@ def is_out_of_memory(error: BaseException) -> bool:
     return isinstance(error, torch.OutOfMemoryError | MemoryError) or "can't allocate memory" in str(error)
 
 
-def keep_freed_memory() -> None:
-    """Stop glibc from returning each step's large tensors to the kernel, to be faulted in at the next."""
+def tune_host_memory() -> None:
+    """For a process that is about to load a model."""
+    # oneDNN, and torch around it, keep a kernel for each batch size seen: gigabytes, as the sizes vary.
+    for name in ("ONEDNN_PRIMITIVE_CACHE_CAPACITY", "LRU_CACHE_CAPACITY"):
+        os.environ.setdefault(name, "32")
+    # glibc would return each step's large tensors to the system, to be faulted in at the next.
     if platform.libc_ver()[0] == "glibc":
         trim_threshold, mmap_max = -1, -4
         libc = ctypes.CDLL(None)

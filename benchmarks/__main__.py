@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 import transformers
 
-from actors.memory import keep_freed_memory
+from actors.memory import tune_host_memory
 from benchmarks import generation, overhead, rouge, watermark
 from benchmarks.generation import Rates
 
@@ -76,7 +76,7 @@ def main(names: list[str]) -> None:
     if unknown := set(names) - ROWS.keys():
         sys.exit(f"no row {', '.join(unknown)}; there are {', '.join(ROWS)}")
     transformers.logging.disable_progress_bar()
-    keep_freed_memory()  # As in a replica. The peer gains from it too.
+    tune_host_memory()  # As in a replica. The peer gains from it too.
     versions = f"torch {torch.__version__}, transformers {transformers.__version__}"
     print(f"{versions}, {torch.get_num_threads()} threads\n")
     layout = "| {:46} | {:>18} | {:>11} | {:>8} | {:>6} |"

@@ -82,11 +82,11 @@ def see_folder(store: Store, token: str) -> None:
 def hold(load: Callable[[float], Any], cpus: float, gpus: float, halvings: int) -> None:
     import torch
 
-    from actors.memory import keep_freed_memory
+    from actors.memory import tune_host_memory
 
     # Ray gives an actor one thread, whatever it reserved.
     torch.set_num_threads(max(1, min(math.floor(cpus), os.cpu_count() or 1)))
-    keep_freed_memory()
+    tune_host_memory()
     held = load(gpus)
     # On CPUs a lack of memory raises nothing: Ray ends the replica, and its successor takes smaller batches.
     for _ in range(halvings if hasattr(held, "halve_batch") else 0):
