@@ -13,6 +13,31 @@ from typer.testing import CliRunner
 from flows.cli import app
 
 WMEVAL = str(Path(sys.executable).with_name("wmeval"))
+_GATE = """
+import os
+import time
+from dataclasses import dataclass
+from pathlib import Path
+
+from wmcore.rules.gumbel import Gumbel
+
+HERE = Path({here!r})
+
+
+def replicas():
+    return len(list(HERE.glob("*.replica")))
+
+
+@dataclass(frozen=True)
+class Gated(Gumbel):
+    def draw(self, step):
+        (HERE / f"{{os.getpid()}}.replica").touch()
+        deadline = time.monotonic() + 300
+        while not ({condition}):
+            assert time.monotonic() < deadline, "the gate stayed shut"
+            time.sleep(0.05)
+        return super().draw(step)
+"""
 
 
 def write_spec(folder, model, prompts=4, **changes):
@@ -30,6 +55,15 @@ def write_spec(folder, model, prompts=4, **changes):
     }
     (folder / "spec.yaml").write_text(yaml.safe_dump(spec | changes))
     return folder / "spec.yaml"
+
+
+def gated_arm(folder, condition):
+    """An arm that draws only while `condition` holds, so that no test depends on who is quicker.
+
+    The condition may use `HERE`, which is `folder`, and `replicas()`, the number that have come to draw.
+    """
+    (folder / "gate.py").write_text(_GATE.format(here=str(folder), condition=condition))
+    return {"rule": f"{folder}/gate.py:Gated", "name": "gated"}
 
 
 def wmeval(*arguments, status=0):

@@ -12,12 +12,12 @@ from pathlib import Path
 import pandas as pd
 import psutil
 import pytest
-from runs import WMEVAL, generations, wmeval, wmeval_process, write_spec
+from runs import WMEVAL, gated_arm, generations, wmeval, wmeval_process, write_spec
 
 from flows.ray_start import LOOPBACK_ONLY, closed_proxy
 
 pytestmark = pytest.mark.skipif(sys.platform != "linux", reason="needs /proc")
-SHARDS = 24
+SHARDS = 8
 # A head, and one more node for each line of input. `ray start` adds none to a Ray that is kept to loopback.
 NODES = """
 import sys
@@ -101,7 +101,14 @@ def test_a_folder_that_workers_cannot_see_is_refused(cluster, tiny, tmp_path):
 @pytest.mark.usefixtures("ray_cluster")
 def test_a_late_node_takes_work_and_its_loss_changes_nothing(cluster, tiny, tmp_path):
     resources = {"gpus_per_replica": 0, "cpus_per_replica": 1, "prompts_per_shard": 1}
-    spec = write_spec(tmp_path, tiny("llama"), prompts=SHARDS, resources=resources)
+    made = "disturbed/generations/arm=gated/part-*"
+    arm = gated_arm(tmp_path, f"len(list(HERE.glob({made!r}))) < (HERE / 'allowed').stat().st_size")
+    spec = write_spec(tmp_path, tiny("llama"), prompts=SHARDS, resources=resources, watermarks=[arm])
+
+    def allow(shards):
+        (tmp_path / "allowed").write_bytes(bytes(shards))
+
+    allow(1)
     log = tmp_path / "driver.log"
     command = [WMEVAL, "run", spec, "--out", "disturbed", "--address", cluster.address]
     with log.open("w") as file:
@@ -109,7 +116,7 @@ def test_a_late_node_takes_work_and_its_loss_changes_nothing(cluster, tiny, tmp_
     cluster.stack.callback(driver.kill)
 
     def shards():
-        return len(list(tmp_path.glob("disturbed/generations/arm=none/part-*")))
+        return len(list(tmp_path.glob(made)))
 
     wait_for(shards, driver, log)
     # While the head's replica is stopped, every new shard is the late node's.
@@ -117,14 +124,14 @@ def test_a_late_node_takes_work_and_its_loss_changes_nothing(cluster, tiny, tmp_
     each(family(cluster.head), lambda process: "Replica" in process.name() and replicas.append(process))
     (first,) = replicas
     first.suspend()
-    before = shards()
+    allow(3)
     late = cluster.add_node()
-    wait_for(lambda: shards() >= before + 2, driver, log)
+    wait_for(lambda: shards() == 3, driver, log)
     # All are stopped first, so that none announces the end, which a lost machine does not.
     lost = family(late)
     each(lost, psutil.Process.suspend)
     each(lost, psutil.Process.kill)
-    assert shards() < SHARDS - 1
+    allow(SHARDS + 1)
     first.resume()
 
     assert driver.wait(400) == 0, log.read_text()

@@ -11,7 +11,7 @@ import pytest
 import sacrebleu
 import torch
 from rouge_score.rouge_scorer import RougeScorer
-from runs import generations, snapshot, tokens, wmeval, write_spec
+from runs import gated_arm, generations, snapshot, tokens, wmeval, write_spec
 from sklearn.metrics import roc_auc_score
 from tiny_models import make_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -151,21 +151,14 @@ def test_the_secret_is_written_nowhere(run):
     assert SECRET not in run.output
 
 
-def test_two_replicas_get_different_gpus_and_the_same_tokens(run):
-    resources = "resources={replicas: 2, gpus_per_replica: 1, batch_rows: 7, prompts_per_shard: 1}"
-    # So many shards that the replica that starts second still finds work.
-    more = ["--set", "sampling.samples=40", "--set", "resources.batch_rows=3"]
-    light = [
-        "--set",
-        "metrics=[]",
-        "--set",
-        "attacks=[]",
-        "--set",
-        "detectors=[]",
-        "--set",
-        "calibration.secrets=0",
+def test_two_replicas_get_different_gpus_and_the_same_tokens(run, tmp_path):
+    changes = [
+        "resources={replicas: 2, gpus_per_replica: 1, batch_rows: 3, prompts_per_shard: 1}",
+        f"watermarks+={json.dumps(gated_arm(tmp_path, 'replicas() == 2'))}",
+        "sampling.samples=8",
+        *("metrics=[]", "attacks=[]", "detectors=[]", "calibration.secrets=0"),
     ]
-    wmeval("run", run.spec, "--out", "two", "--set", resources, *more, *light)
+    wmeval("run", run.spec, "--out", "two", *(part for change in changes for part in ("--set", change)))
     assert tokens(run.out).items() <= tokens("two").items()
     with open("two/run.json") as record:
         assert sorted(replica["gpus"] for replica in json.load(record)["replicas"]) == ["0", "1"]
