@@ -181,6 +181,11 @@ def test_errors_name_the_file_and_the_cause(name, data, message):
     assert name in str(error.value)
 
 
+def test_a_space_in_a_name_stands_for_an_underscore():
+    (row,) = rows("Prompt ID,Text\n7,a\n", "a.csv", ["text"], optional=["prompt_id"])
+    assert row.values == {"text": "a", "prompt_id": "7"}
+
+
 def test_a_code_page_is_never_guessed():
     data = ("plain\n" * 5000 + "Café\n").encode("cp1252")
     with pytest.raises(InputError, match=r"a\.txt, line 5001: .*`--encoding`"):

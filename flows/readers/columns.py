@@ -28,9 +28,9 @@ def record_of(pairs: list[tuple[str, object]]) -> dict[str, object]:
 
 
 def fold(name: str) -> str:
-    """A name without its case, stray spaces and invisible characters."""
+    """A name without its case, stray spaces and invisible characters. `Prompt ID` is `prompt_id`."""
     visible = "".join(c for c in unicodedata.normalize("NFKC", name) if unicodedata.category(c) != "Cf")
-    return " ".join(visible.casefold().split())
+    return "_".join(visible.casefold().split())
 
 
 def find(record: Mapping, column: str) -> object:
