@@ -86,7 +86,7 @@ def status(location: str) -> bool:
         [[stage, f"{done:,}", f"{total - done:,}"] for stage, (done, total) in counts.items()],
     )
     for name in inventory.damaged:
-        print(f"truncated, or from another run: {name}")
+        print(f"{'truncated, or from another run' if folder.store.exists(name) else 'missing'}: {name}")
     print("The run is partial." if inventory.missing() else "The run is complete.")
     return not inventory.missing()
 

@@ -237,6 +237,8 @@ def test_damaged_prompts_and_a_damaged_tokenizer_are_named(undisturbed, tmp_path
     truncate(out / "prompts.parquet")
     assert "prompts.parquet" in wmeval("status", out, status=1)
     assert "prompts.parquet is damaged" in wmeval("score", out, status=1)
+    (out / "prompts.parquet").unlink()
+    assert "missing: prompts.parquet" in wmeval("status", out, status=1)
     pq.write_table(table.replace_schema_metadata({"digest": "of other prompts"}), out / "prompts.parquet")
     assert "prompts.parquet is from another run" in wmeval("score", out, status=1)
 
