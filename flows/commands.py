@@ -18,10 +18,8 @@ def run(
     spec_name: str, out: str | None = None, changes: Sequence[str] = (), address: str | None = None
 ) -> bool:
     spec, spec_folder = load_spec(spec_name, changes)
-    from flows.plan import (
-        plan_run,
-        shard_layout,
-    )  # Slow to import, and a spec's mistakes need not wait for it.
+    # Slow to import, and a spec's mistakes need not wait for it.
+    from flows.plan import plan_run, shard_layout
 
     store = Store(out or f"runs/{re.sub(r'[^A-Za-z0-9_-]+', '-', spec.name).strip('-')[:100] or 'run'}")
     say(f"Checking {spec.name}")

@@ -68,6 +68,12 @@ class Scorer(BaseModel, frozen=True):
     # For a detector: the id of the attack whose texts it reads.
     reads: str | None = None
 
+    @property
+    def corpus_column(self) -> str | None:
+        """Where BLEU and chrF, under their own names, keep the counts that add up to a corpus score."""
+        has_counts = self.label in ("bleu", "chrf") and self.settings.get("name") == self.label
+        return f"{self.label}_statistics" if has_counts else None
+
 
 class Layout(BaseModel, frozen=True):
     """Prompts fall into shards of generations, and shards into blocks, each scored into one file per arm."""

@@ -114,13 +114,12 @@ def imported_scores(block: Block) -> None:
 
     def scores(arm: str, texts: str) -> Rows:
         rows = block.read(arm, "text", "imported_score")
-        codec, count = block.folder.codec(), len(rows["text"])
-        tokens = codec.encode(rows["text"]) if codec else [text.split() for text in rows["text"]]
+        count = len(rows["text"])
         log10_p = to_log10_p[block.scorer.signature](np.array(rows["imported_score"], float)).tolist()
         extra: Rows = {
             "texts": [texts] * count,
             "scored_tokens": [None] * count,
-            "tokens": list(map(len, tokens)),
+            "tokens": block.token_counts(rows["text"]),
         }
         return rows | extra | {"log10_p": log10_p}
 

@@ -41,6 +41,11 @@ class Block:
             table = table.filter(table["sample"].to_numpy() < limit)
         return table.to_pydict()
 
+    def token_counts(self, texts: Sequence[str]) -> list[int]:
+        """Words stand in for tokens in an import with no model."""
+        codec = self.folder.codec()
+        return list(map(len, codec.encode(texts) if codec else map(str.split, texts)))
+
     def write(self, arm: str, columns: Mapping[str, Any], schema: pa.Schema) -> None:
         table = pa.table({name: columns[name] for name in schema.names}, schema=schema)
         self.folder.write(
@@ -59,12 +64,9 @@ def length(block: Block) -> None:
     names = block.scorer.settings["columns"]
     for arm in block.arms:
         rows = block.read(arm, "text", "token_ids")
-        tokens = rows["token_ids"]
-        if None in tokens:
-            codec = block.folder.codec()
-            tokens = codec.encode(rows["text"]) if codec else [text.split() for text in rows["text"]]
+        ids = rows["token_ids"]
         values = {
-            "length": list(map(len, tokens)),
+            "length": block.token_counts(rows["text"]) if None in ids else list(map(len, ids)),
             "empty": [float(not text.strip()) for text in rows["text"]],
         }
         block.write(arm, rows | {names[key]: values[key] for key in names}, schemas.metrics(names.values()))
@@ -140,10 +142,8 @@ def _by_prompt(block: Block, measure: Callable[[list[str], Mapping[str, Any]], d
             with working_on(prompt_id):
                 measured[prompt_id] = measure(list(places[prompt_id]), prompt)
 
-    names, label = block.scorer.settings["columns"], block.scorer.label
-    statistics = (
-        {f"{label}_statistics": f"{label}_statistics"} if label in names.keys() & {"bleu", "chrf"} else {}
-    )
+    names, corpus = block.scorer.settings["columns"], block.scorer.corpus_column
+    statistics = {corpus: corpus} if corpus else {}
     for arm, table in rows.items():
         keys = [
             (measured[i], places[i][text]) for i, text in zip(table["prompt_id"], table["text"], strict=True)

@@ -76,11 +76,7 @@ class _Scores:
     def _corpus(self, arm: str) -> dict[str, tuple[np.ndarray, np.ndarray]]:
         corpus = {}
         for scorer in self.folder.record.scorers:
-            column = f"{scorer.label}_statistics"
-            if scorer.kind == "metric" and scorer.label in scorer.settings["columns"].keys() & {
-                "bleu",
-                "chrf",
-            }:
+            if column := scorer.corpus_column:
                 table = self._table(scorer, arm, [column])
                 if table is not None and len(table := table.drop_null()):
                     counts = table[column].combine_chunks().flatten().to_numpy().astype(np.int64)
