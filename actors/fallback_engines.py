@@ -61,9 +61,8 @@ class CacheEngine:
         if _takes(self.model, "position_ids"):
             arguments["position_ids"] = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
         if set(getattr(self.model.config, "layer_types", None) or ()) == {"linear_attention"}:
-            arguments["attention_mask"] = mask[
-                :, -ids.shape[1] :
-            ]  # A purely recurrent model masks its input.
+            # A purely recurrent model masks its input.
+            arguments["attention_mask"] = mask[:, -ids.shape[1] :]
         return self.model(input_ids=ids, **arguments, **last_logits_only(self.model))
 
 

@@ -78,7 +78,8 @@ class Suffixes:
             targets, sources = torch.tensor(moved, device=self.device).unbind(1)
             for held in self.held.values():
                 used = held[:, :, :, : self.length]
-                used.index_copy_(1, targets.to(held.device), used.index_select(1, sources.to(held.device)))
+                # Not index_select, which on a CPU first copies all of `used`.
+                used.index_copy_(1, targets.to(held.device), used[:, sources.to(held.device)])
         self.owners = [self.owners[parent] for parent in parents]
         self.length += 1
         self._lay_out()

@@ -195,6 +195,18 @@ def test_the_cache_holds_a_prompt_once(tiny, family, monkeypatch):
     assert [(held.shape[1], held.shape[3]) for held in seen[0].held.values()] == [(40, 4)] * 2
 
 
+def test_a_row_that_finishes_costs_the_copy_of_one_suffix():
+    suffixes = shared_attention.Suffixes(shared_attention.Prompts([3], None, "cpu"), 100, 32, "cpu")
+    for parents in ([0] * 100, *[list(range(100))] * 15):
+        suffixes.extend(parents)
+    held = suffixes.held["layer"] = torch.randn(2, 100, 4, 32, 64)
+    last = held[:, 99, :, :16].clone()
+    with torch.profiler.profile(profile_memory=True) as profile:
+        suffixes.extend([99, *range(1, 99)])
+    assert torch.equal(held[:, 0, :, :16], last)
+    assert last.nbytes <= max(event.cpu_memory_usage for event in profile.events()) < 3 * last.nbytes
+
+
 def test_out_of_memory_halves_the_batch_and_keeps_the_samples(tiny):
     generator, inputs = load(tiny("llama"), Sampling(8), batch_rows=36)
     rows = rows_for(inputs)
