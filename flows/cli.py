@@ -1,5 +1,7 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
+import atexit
+import gc
 import io
 import os
 import sys
@@ -181,4 +183,8 @@ def main() -> None:
     # A terminal in a narrow encoding must not end a finished run over a Δ.
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="replace")
+    # torch, transformers and MLflow make millions of lasting objects. Searching them for garbage costs
+    # seconds while they are imported, and again at exit.
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)
     app(prog_name="wmeval")

@@ -12,7 +12,6 @@ from typing import Any
 import pyarrow as pa
 
 from actors.decode import Answer, Row
-from actors.generator import Generator
 from actors.prompting import Prompter
 from flows import schemas
 from flows.folder import Folder, shard_name
@@ -77,6 +76,8 @@ def _note_replica(folder: Folder, result: Generated) -> None:
 
 class _Replica:
     def __init__(self, folder: Folder, gpus: float) -> None:
+        from actors.generator import Generator  # Slow to import, and the driver does without.
+
         spec, checkpoint = folder.record.spec, generator_checkpoint(folder.record)
         assert spec.model
         self.folder, self.prompter = folder, Prompter(checkpoint, framing_of(spec))
