@@ -55,12 +55,17 @@ def many_samples(prompt_tokens: int, new_tokens: int, dtype: str, peer_batches: 
 
 
 def paper_grid() -> Rates:
-    """The paper's 27 arms × 16 samples. The peer is our own loop with sharing off."""
+    """The paper's 27 arms × 16 samples. The peer is our own loop with sharing off, and they take turns."""
     spec, folder = load_spec("paper-generation")
     settings = [arm.watermark for arm in arms.expand(spec.watermarks, folder).values()]
     inputs, checkpoint = [_prompt(32)], Checkpoint.find(SMOLLM2)
     rows = _rows(inputs, [values and Watermark.from_spec(values, b"benchmark") for values in settings], 16)
-    return Rates(*(_ours(checkpoint.model(), _CAUSAL, inputs, rows, 32, share) for share in (True, False)))  # type: ignore[arg-type]
+    turns = [
+        [_ours(checkpoint.model(), _CAUSAL, inputs, rows, 32, share) for share in (True, False)]
+        for _ in range(4)
+    ]
+    shared, apart = map(statistics.median, zip(*turns, strict=True))
+    return Rates(shared, apart)
 
 
 def encoder_decoder() -> Rates:
