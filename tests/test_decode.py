@@ -115,10 +115,9 @@ def test_fused_layers_give_the_models_logits(model_type, shape, fused, dtype, to
     torch.manual_seed(0)
     config = transformers.AutoConfig.for_model(model_type, **IDS | LLAMA | shape)
     model = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype).eval().requires_grad_(False)
+    # Norms start as ones and biases as zeros, which would hide faults.
     for vector in (weight for weight in model.parameters() if weight.ndim == 1):
-        vector += 0.3 * torch.randn_like(
-            vector
-        )  # Norms start as ones and biases as zeros, which hide faults.
+        vector += 0.3 * torch.randn_like(vector)
     generator = Generator(copy.deepcopy(model), SpecialTokens((), (2,)), Sampling(16), 20)
     assert generator.engine.name == "shared", generator.fallback_reason
     assert ("forward" in vars(generator.model.model.layers[0])) == (fused and can_pack(model))
