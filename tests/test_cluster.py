@@ -131,6 +131,7 @@ def test_a_late_node_takes_work_and_its_loss_changes_nothing(cluster, tiny, tmp_
     lost = family(late)
     each(lost, psutil.Process.suspend)
     each(lost, psutil.Process.kill)
+    assert shards() < SHARDS - 1
     allow(SHARDS + 1)
     first.resume()
 
