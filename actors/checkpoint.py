@@ -11,11 +11,8 @@ from pathlib import Path
 from typing import Any
 
 from actors.cache import DEMO_MODELS, convert_gguf, fetch_demo, file_digest
+from actors.hub import DESCRIPTION_FILES, VOCABULARY_FILES, WEIGHT_FILES, holds, hub_snapshot
 from wmcore.errors import InputError
-
-_DESCRIPTION_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.spm", "*.tiktoken"]
-_WEIGHT_FILES = ["*.safetensors", "pytorch_model*.bin"]
-_VOCABULARY_FILES = ["tokenizer.json", "vocab.*", "*.model", "*.spm"]
 
 
 @dataclass(frozen=True)
@@ -38,16 +35,16 @@ class Checkpoint:
                 raise InputError(f"the model {name} is a file but not a .gguf one; name the model's folder")
             return cls(name, file_digest(path))
         if path.is_dir():
-            files = sorted({file for glob in _DESCRIPTION_FILES + _WEIGHT_FILES for file in path.glob(glob)})
+            files = sorted({file for glob in DESCRIPTION_FILES + WEIGHT_FILES for file in path.glob(glob)})
             listing = json.dumps([(file.name, file_digest(file)) for file in files])
             return cls(name, hashlib.sha256(listing.encode()).hexdigest())
         if name.lower().endswith(".gguf") or not re.fullmatch(r"\w[\w.-]*(/[\w.-]+)?", name):
             raise InputError(f"the model {name} does not exist")
-        return cls(name, _hub_snapshot(name, revision, weights=False).name, on_hub=True)
+        return cls(name, hub_snapshot(name, revision, weights=False).name, on_hub=True)
 
     def folder(self, weights: bool = False) -> Path:
         if self.on_hub:
-            return _hub_snapshot(self.name, self.revision, weights)
+            return hub_snapshot(self.name, self.revision, weights)
         path = fetch_demo(DEMO_MODELS[self.name]) if self.name in DEMO_MODELS else Path(self.name)
         if not path.exists():
             raise InputError(f"the model {self.name} is not on this node; every worker must see that path")
@@ -69,7 +66,7 @@ class Checkpoint:
         from transformers import AutoTokenizer
 
         # Without its files transformers makes an empty tokenizer rather than fail.
-        if not _holds(self.folder(), _VOCABULARY_FILES):
+        if not holds(self.folder(), VOCABULARY_FILES):
             raise InputError(f"the model {self.name} has no tokenizer files")
         return self._load(AutoTokenizer, "tokenizer")
 
@@ -110,38 +107,3 @@ def model_class(config: Any) -> Any:
     from transformers import AutoModelForCausalLM, AutoModelForSeq2SeqLM
 
     return AutoModelForSeq2SeqLM if config.is_encoder_decoder else AutoModelForCausalLM
-
-
-def _hub_snapshot(name: str, revision: str | None, weights: bool) -> Path:
-    """The model's folder in the hub cache. The hub is asked only while the cached copy is incomplete."""
-    from huggingface_hub import snapshot_download, try_to_load_from_cache
-
-    cached = try_to_load_from_cache(name, "config.json", revision=revision)
-    if isinstance(cached, str):
-        folder = Path(cached).parent
-        if _holds(folder, _VOCABULARY_FILES) and _holds_weights(folder):
-            return folder
-    try:
-        folder = Path(snapshot_download(name, revision=revision, allow_patterns=_DESCRIPTION_FILES))
-        for glob in _WEIGHT_FILES if weights else []:
-            if not _holds_weights(folder):
-                snapshot_download(name, revision=folder.name, allow_patterns=[glob])
-    except Exception as error:  # The hub's client raises its HTTP library's errors as well as its own.
-        reason = str(error).strip().partition("\n")[0][:300]
-        raise InputError(
-            f"the model {name} is no local path, and the hub did not give it: {reason}"
-        ) from error
-    return folder
-
-
-def _holds(folder: Path, globs: list[str]) -> bool:
-    return any(any(folder.glob(glob)) for glob in globs)
-
-
-def _holds_weights(folder: Path) -> bool:
-    for index in folder.glob("*.index.json"):
-        if all(
-            (folder / name).exists() for name in set(json.loads(index.read_text())["weight_map"].values())
-        ):
-            return True
-    return _holds(folder, ["model.safetensors", "pytorch_model.bin"])

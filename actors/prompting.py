@@ -1,10 +1,9 @@
 """Text to the tokens that a model is given: templates, languages, special tokens and length limits."""
 
-from typing import Any
-
 from actors.checkpoint import Checkpoint
 from actors.codec import Codec
-from actors.settings import PLACEHOLDER, Framing, SpecialTokens
+from actors.settings import PLACEHOLDER, Framing
+from actors.special_tokens import context_length, special_tokens
 from wmcore.errors import InputError
 
 
@@ -16,16 +15,10 @@ class Prompter:
         self.config, self.tokenizer = checkpoint.config(), checkpoint.tokenizer()
         self.codec = Codec(self.tokenizer)
         self.encoder_decoder: bool = self.config.is_encoder_decoder
-        text_config = self.config.get_text_config()
-        self.context: int | None = getattr(text_config, "max_position_embeddings", None)
+        self.context = context_length(self.config)
         if framing.chat and not self.tokenizer.chat_template:
             raise InputError(f"`chat` is true, but {self.name} has no chat template")
-        generation = checkpoint.generation_config()
-        ends = {self.tokenizer.eos_token_id}
-        for listed in (generation.eos_token_id, getattr(text_config, "eos_token_id", None)):
-            ends.update(listed if isinstance(listed, list) else [listed])
-        possible = sorted(end for end in ends if end is not None and end < text_config.vocab_size)
-        self.special = SpecialTokens(self._start_tokens(generation), tuple(possible))
+        self.special = special_tokens(checkpoint, self.config, self.tokenizer, framing)
 
     def input_limit(self, new_tokens: int) -> int | None:
         """The longest input that leaves room for `new_tokens`; None if the model states no limit."""
@@ -56,41 +49,3 @@ class Prompter:
             text = self.tokenizer.apply_chat_template(message, tokenize=False, add_generation_prompt=True)
         # A chat template writes its own special tokens.
         return self.tokenizer(text, add_special_tokens=not self.framing.chat, verbose=False)["input_ids"]
-
-    def _start_tokens(self, generation: Any) -> tuple[int, ...]:
-        source, target = self.framing.source_language, self.framing.target_language
-        multilingual = hasattr(self.tokenizer, "src_lang")
-        if multilingual and not (source and target):
-            raise InputError(f"{self.name} is multilingual: give both source_language and target_language")
-        if not self.encoder_decoder:
-            if source or target:
-                raise InputError(f"{self.name} is a causal model and takes no language codes; use a template")
-            return ()
-        candidates = (
-            generation.decoder_start_token_id,
-            getattr(self.config, "decoder_start_token_id", None),
-            generation.bos_token_id,
-        )
-        start = [token for token in candidates if token is not None][:1]
-        if source:
-            self._language_id(source)
-        if target:
-            code = self._language_id(target)
-            # mBART puts the code last in its labels and starts from it; later families force it second.
-            starts_from_code = self.config.model_type == "mbart"
-            if multilingual:
-                self.tokenizer.src_lang, self.tokenizer.tgt_lang = source, target
-                starts_from_code = self.tokenizer(text_target="a")["input_ids"][-1] == code
-            return (code,) if starts_from_code else (*start, code)
-        if not start:
-            raise InputError(f"{self.name} names no decoder_start_token_id")
-        forced = generation.forced_bos_token_id
-        return (*start, forced) if forced is not None else tuple(start)
-
-    def _language_id(self, language: str) -> int:
-        codes = getattr(self.tokenizer, "lang_code_to_id", None) or self.tokenizer.get_added_vocab()
-        if codes.get(language) in (None, self.tokenizer.unk_token_id):
-            raise InputError(
-                f"{self.name} has no language code {language!r}; it has {', '.join(list(codes)[:60])}"
-            )
-        return codes[language]

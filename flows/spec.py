@@ -58,6 +58,11 @@ class Data(Section):
     limit: Count | None = None
     skip_empty: bool = False
 
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns that are read beside the prompt's."""
+        return [self.reference] if self.reference else []
+
     @model_validator(mode="after")
     def _one_kind_of_reference(self) -> Self:
         given = [name for name in ("reference", "prompt_tokens", "prompt_words") if getattr(self, name)]

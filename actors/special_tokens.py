@@ -1,0 +1,62 @@
+"""What a checkpoint says of its sequences: how they start and end, and how long they may be."""
+
+from typing import Any
+
+from actors.checkpoint import Checkpoint
+from actors.settings import Framing, SpecialTokens
+from wmcore.errors import InputError
+
+
+def context_length(config: Any) -> int | None:
+    return getattr(config.get_text_config(), "max_position_embeddings", None)
+
+
+def special_tokens(checkpoint: Checkpoint, config: Any, tokenizer: Any, framing: Framing) -> SpecialTokens:
+    """Also sets a multilingual tokenizer to the framing's languages."""
+    generation, text_config = checkpoint.generation_config(), config.get_text_config()
+    ends = {tokenizer.eos_token_id}
+    for listed in (generation.eos_token_id, getattr(text_config, "eos_token_id", None)):
+        ends.update(listed if isinstance(listed, list) else [listed])
+    possible = sorted(end for end in ends if end is not None and end < text_config.vocab_size)
+    start = _start_tokens(checkpoint.name, config, generation, tokenizer, framing)
+    return SpecialTokens(start, tuple(possible))
+
+
+def _start_tokens(
+    name: str, config: Any, generation: Any, tokenizer: Any, framing: Framing
+) -> tuple[int, ...]:
+    source, target = framing.source_language, framing.target_language
+    multilingual = hasattr(tokenizer, "src_lang")
+    if multilingual and not (source and target):
+        raise InputError(f"{name} is multilingual: give both source_language and target_language")
+    if not config.is_encoder_decoder:
+        if source or target:
+            raise InputError(f"{name} is a causal model and takes no language codes; use a template")
+        return ()
+    candidates = (
+        generation.decoder_start_token_id,
+        getattr(config, "decoder_start_token_id", None),
+        generation.bos_token_id,
+    )
+    start = [token for token in candidates if token is not None][:1]
+    if source:
+        _language_id(name, tokenizer, source)
+    if target:
+        code = _language_id(name, tokenizer, target)
+        # mBART puts the code last in its labels and starts from it; later families force it second.
+        starts_from_code = config.model_type == "mbart"
+        if multilingual:
+            tokenizer.src_lang, tokenizer.tgt_lang = source, target
+            starts_from_code = tokenizer(text_target="a")["input_ids"][-1] == code
+        return (code,) if starts_from_code else (*start, code)
+    if not start:
+        raise InputError(f"{name} names no decoder_start_token_id")
+    forced = generation.forced_bos_token_id
+    return (*start, forced) if forced is not None else tuple(start)
+
+
+def _language_id(name: str, tokenizer: Any, language: str) -> int:
+    codes = getattr(tokenizer, "lang_code_to_id", None) or tokenizer.get_added_vocab()
+    if codes.get(language) in (None, tokenizer.unk_token_id):
+        raise InputError(f"{name} has no language code {language!r}; it has {', '.join(list(codes)[:60])}")
+    return codes[language]
