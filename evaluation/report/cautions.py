@@ -11,6 +11,7 @@ LEAST_CHANGED = 0.02
 LEAST_SIMILAR = 0.3
 FLOOR_ALARM = 0.01
 UNLUCKY_RANK = 0.95
+LEAST_LOST_TPR = 0.02
 
 
 def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
@@ -20,6 +21,8 @@ def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
         yield "At chance", f"{text} The watermark is weak, or the texts too short, few or predictable."
     topics = {
         "False positives": _false_positives(results),
+        "Tokenizing": _tokenizing(results),
+        "Reasoning": _reasoning(results),
         "Attacks": _attacks(results),
         "Left out": _left_out(results),
         "Noise floor": _floor(results),
@@ -38,6 +41,29 @@ def _false_positives(results: Results) -> Iterator[str]:
             if above := sorted((a for a in rates if rates[a].low > level), key=lambda a: -rates[a].value):
                 yield f"On {texts} the {detector} detector's FPR is above the nominal {nominal(level)} for"
                 yield f"{listed(above)}, reaching {with_interval(rates[above[0]], percent)}."
+
+
+def _tokenizing(results: Results) -> Iterator[str]:
+    level = results.report.level
+    on_text, on_ids = (results.get(stat, "exact", level=level) for stat in ("tpr", "tpr_ids"))
+    lost = {arm: found.value - on_text[arm].value for arm, found in on_ids.items()}
+    if hurt := sorted((arm for arm in lost if lost[arm] >= LEAST_LOST_TPR), key=lambda arm: -lost[arm]):
+        worst = hurt[0]
+        yield f"Tokenizing the text again costs detection for {listed(hurt)}:"
+        yield f"{percent(results.get('share', 'retokenized')[worst].value)} of the answers of {worst}"
+        yield f"do not tokenize back to their ids, and its TPR is {percent(on_text[worst].value)} on text"
+        yield f"but {percent(on_ids[worst].value)} on ids. Special tokens inside an answer, which its text"
+        yield "leaves out, are one cause. Position and fixed keys suffer most."
+
+
+def _reasoning(results: Results) -> Iterator[str]:
+    shares = results.get("share", "unfinished_reasoning")
+    counts = {arm: round(share.value * share.n) for arm, share in shares.items()}
+    if total := sum(counts.values()):
+        yield f"{total:,} of {sum(share.n for share in shares.values()):,} answers never got past their reasoning:"
+        yield f"{listed(f'{arm} ({count:,})' for arm, count in counts.items() if count)}."
+        yield "Metrics judge what follows the reasoning, so they score these as empty."
+        yield "Raise sampling.max_new_tokens to give them room."
 
 
 def _attacks(results: Results) -> Iterator[str]:

@@ -95,6 +95,12 @@ def detection_tables(results: Results) -> Iterator[Table]:
     ]
     caption = f"The {results.detector} detector at {nominal(level)} FPR. Each bin starts where the last ends."
     yield Table("length", "TPR by length in tokens", caption, results.arms, columns, folded=True)
+    columns = [
+        Column("tokenize differently", results.get("share", "retokenized"), percent),
+        Column("TPR on ids", results.get("tpr_ids", "exact", level=level), percent),
+    ]
+    caption = "Detectors tokenize an answer's text again, and do not always get the ids that the model drew."
+    yield Table("tokenizing", "Text against ids", caption, results.arms, columns, folded=True)
 
 
 def attack_tables(results: Results) -> Iterator[Table]:

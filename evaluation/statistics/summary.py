@@ -15,6 +15,7 @@ from evaluation.statistics.detection import detection_rows, roc_points
 from evaluation.statistics.intervals import Bootstrap
 from evaluation.statistics.quality import comparison_rows, one_time_rows
 from evaluation.statistics.rows import ByPrompt, Row, ordered
+from evaluation.statistics.texts import rows_on_ids, share_rows
 from evaluation.statistics.variety import variety_rows
 
 QUANTILES = np.linspace(0, 1, 101)
@@ -35,10 +36,13 @@ def summarize_arm(arm: ArmScores, baseline: ArmScores, floor: ArmScores | None, 
             rows.append(Row("corpus", name, corpus))
     if arm.variety is not None:
         rows += variety_rows(arm.variety, bootstrap)
+    if arm.texts is not None:
+        rows += share_rows(arm.texts)
 
     roc = []
     for found in arm.detections:
         rows += detection_rows(found)
+        rows += () if arm.texts is None else rows_on_ids(arm.texts, found)
         if found.attack is None:
             roc += [(arm.arm, found.detector, *point) for point in roc_points(found)]
     for label, effects in arm.attacks.items():

@@ -1,0 +1,25 @@
+"""Answers whose text is not what the model drew, or that end before their reasoning does."""
+
+from collections.abc import Iterator
+
+import pandas as pd
+
+from evaluation.records import LEVELS, Detections
+from evaluation.statistics.detection import flagged, verdicts
+from evaluation.statistics.rows import ByPrompt, Row, ordered
+
+
+def share_rows(texts: pd.DataFrame) -> Iterator[Row]:
+    for name in ("retokenized", "unfinished_reasoning"):
+        if values := ByPrompt.of(ordered(texts), name):
+            yield Row("share", name, values.share(values.values))
+
+
+def rows_on_ids(texts: pd.DataFrame, found: Detections) -> Iterator[Row]:
+    """The exact detector's TPR, had it been given the stored ids of the texts that tokenize differently."""
+    if found.detector == "exact" and found.attack is None and texts["log10_p_ids"].notna().any():
+        both = found.marked.merge(texts, on=["prompt_id", "sample"])
+        on_ids = verdicts(both.assign(log10_p=both["log10_p_ids"].fillna(both["log10_p"])))
+        yield from (
+            Row("tpr_ids", "exact", flagged(on_ids, level), level=level) for level in LEVELS if on_ids
+        )
