@@ -1,80 +1,93 @@
-"""Continuations between text and tokens. No special token is added, read from a text or written to one."""
+"""Answers between text and tokens. No special token is added or read from a text."""
 
+import copy
 import itertools
 from collections.abc import Sequence
-from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from tokenizers import Tokenizer
 
+from actors.codec_fast import FastBackend
+from actors.codec_slow import SlowBackend
+
 
 class Codec:
-    """Works on the `tokenizers` library alone where it can, so that a scoring task starts without torch."""
+    """Works on the `tokenizers` library alone where it can, so that a scoring task starts without torch.
 
-    def __init__(self, tokenizer: Any) -> None:
+    With `continues`, a text goes on from a prompt, as a causal model's answer does: it has no dummy prefix,
+    and a space at its start is its own. Without, a text opens a new sequence.
+    """
+
+    def __init__(self, tokenizer: Any, continues: bool = False) -> None:
         """From a transformers tokenizer or a `tokenizers.Tokenizer`."""
         backend = getattr(tokenizer, "backend_tokenizer", tokenizer)
-        self._fast: Any = None
-        self._slow: Any = None
-        if isinstance(backend, Tokenizer):
-            self._fast = Tokenizer.from_str(backend.to_str())
-            self._fast.no_truncation()
-            self._fast.no_padding()
-            self._fast.encode_special_tokens = True
-        else:
-            self._slow = tokenizer
+        self._backend = FastBackend(backend) if isinstance(backend, Tokenizer) else SlowBackend(tokenizer)
+        self.continues = continues
 
     @classmethod
-    def load(cls, folder: Path) -> "Codec":
+    def load(cls, folder: Path, continues: bool = False) -> "Codec":
         if (folder / "tokenizer.json").exists():
-            return cls(Tokenizer.from_file(str(folder / "tokenizer.json")))
+            return cls(Tokenizer.from_file(str(folder / "tokenizer.json")), continues)
         from transformers import AutoTokenizer
 
-        return cls(AutoTokenizer.from_pretrained(folder))
+        return cls(AutoTokenizer.from_pretrained(folder, trust_remote_code=False), continues)
 
     def save(self, folder: Path) -> None:
-        if self._fast:
-            self._fast.save(str(folder / "tokenizer.json"), pretty=False)
-        else:
-            self._slow.save_pretrained(folder)
+        """Writes the model's own tokenizer, whichever the view."""
+        self._backend.save(folder)
+
+    def continuing(self, continues: bool) -> "Codec":
+        """That view of the same tokenizer, which is shared rather than copied."""
+        view = copy.copy(self)
+        view.continues = continues
+        return view
 
     def encode(self, texts: Sequence[str]) -> list[list[int]]:
         distinct = list(dict.fromkeys(texts))
-        if self._fast:
-            ids = [
-                encoding.ids for encoding in self._fast.encode_batch_fast(distinct, add_special_tokens=False)
-            ]
-        else:
-            # A translation model may have a second vocabulary for what it writes.
-            options = {"add_special_tokens": False, "split_special_tokens": True, "verbose": False}
-            ids = [self._slow(text_target=text, **options)["input_ids"] for text in distinct]
-        found = dict(zip(distinct, ids, strict=True))
+        found = dict(zip(distinct, self._backend.encode(distinct, self.continues), strict=True))
         return [found[text] for text in texts]
 
-    def decode(self, ids: Sequence[int]) -> str:
-        """Ids beyond the vocabulary, which wider logits allow, have no text."""
-        if self._fast:
-            return self._fast.decode(ids, skip_special_tokens=True)
-        known = [token for token in ids if token < len(self._slow)]
-        return self._slow.decode(known, skip_special_tokens=True, clean_up_tokenization_spaces=False)
+    def decode(self, ids: Sequence[int], special: bool = False) -> str:
+        """`special` writes special tokens out.
+
+        Ids beyond the vocabulary, which wider logits allow, have no text.
+        """
+        return self._backend.decode(ids, self.continues, special)
 
     def pieces(self, text: str) -> list[str]:
-        """A piece of text for each token. A character that spans tokens goes to the last of them."""
-        if self._slow:
-            (ids,) = self.encode([text])
-            text = self.decode(ids)
-            ends = [len(self.decode(ids[: count + 1])) for count in range(len(ids))]
-        else:
-            spans = self._fast.encode(text, add_special_tokens=False).offsets
-            ends = [min(span[1], following[0]) for span, following in itertools.pairwise(spans)]
-            ends += [len(text)] if spans else []
+        """A piece of `text` for each token. A character that spans tokens goes to the last of them."""
+        ends = self._backend.token_ends(text, self.continues)
+        if ends:
+            ends[-1] = len(text)
         return [text[start:end] for start, end in itertools.pairwise([0, *itertools.accumulate(ends, max)])]
 
-    @cached_property
+    def has_token(self, text: str) -> bool:
+        """Whether `text` is one token, either as the vocabulary spells it or as an answer shows it."""
+        if self._backend.in_vocabulary(text):
+            return True
+        (ids,) = self._backend.encode([text], True)
+        return len(ids) == 1 and self._backend.decode(ids, True, False) == text
+
+    @property
     def ordinary_ids(self) -> np.ndarray:
-        tokenizer = self._fast or self._slow
-        added = tokenizer.get_added_tokens_decoder() if self._fast else tokenizer.added_tokens_decoder
-        special = {number for number, token in added.items() if token.special}
-        return np.array(sorted(set(tokenizer.get_vocab().values()) - special))
+        return self._backend.ordinary_ids
+
+    @property
+    def has_dummy_prefix(self) -> bool:
+        """Whether the two views tokenize a text such as "word" differently."""
+        return self._backend.has_dummy_prefix
+
+    @property
+    def exact_reading_differs(self) -> bool:
+        """Whether this view can give other tokens or characters than the tokenizer's own decode and encode.
+
+        Scores that were computed with those are then outdated.
+        """
+        return self._backend.repairs_bytes or (self.continues and self._backend.start_matters)
+
+    @property
+    def appends_end_token(self) -> bool:
+        """Whether the tokenizer puts a special token after a text, as those of encoder-decoders do."""
+        return self._backend.appends_end_token
