@@ -10,6 +10,7 @@ import hashlib
 import math
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -29,6 +30,7 @@ _BASELINES = Path(bert_score.__file__).parent / "rescale_baseline"
 _OWNERS = ("FacebookAI", "google-bert", "google-t5", "distilbert", "albert", "xlnet")
 _BATCH_TOKENS = 4096
 _LENGTH_IF_UNSTATED = 512
+_EMPTY = (0.0, 0.0, 0.0)
 
 # Unit vectors [tokens, width], and weights [tokens] that sum to 1.
 Embedding = tuple[torch.Tensor, torch.Tensor]
@@ -49,7 +51,7 @@ def resolve(
     owner, _, rest = model_name.partition("/")
     name = rest if owner in _OWNERS else model_name
     try:
-        depth = AutoConfig.from_pretrained(path).num_hidden_layers
+        depth = AutoConfig.from_pretrained(path, trust_remote_code=False).num_hidden_layers
     except (OSError, ValueError, AttributeError) as error:
         raise InputError(f"The BERTScore `model` {model_name!r} cannot be used: {error}") from None
     if layers is None and name not in _LAYERS:
@@ -101,28 +103,30 @@ class BertScore:
         self.settings = settings
         self.device = device
         self.model = _load_encoder(path, settings.layers).to(device)
-        self.tokenizer = AutoTokenizer.from_pretrained(path, use_fast=False)
+        self.tokenizer = AutoTokenizer.from_pretrained(path, use_fast=False, trust_remote_code=False)
         if len(self.tokenizer) <= len(self.tokenizer.all_special_ids):
             raise InputError(f"The BERTScore `model` {path!r} has no tokenizer files.")
         self.tokenizer.model_max_length = _max_length(self.model, self.tokenizer.model_max_length)
 
     @torch.inference_mode()
     def score(self, texts: Sequence[str], references: Sequence[str]) -> dict[str, list]:
-        """A pair in which either side has no tokens scores 0, rescaled or not."""
-        pairs = list(zip(texts, references, strict=True))
-        groups: dict[str, list[str]] = {}
-        for text, reference in dict.fromkeys(pairs):
-            groups.setdefault(text, []).append(reference)
+        """The answers to one prompt against all its references. Each column takes its own best reference.
+
+        A pair in which either side has no tokens scores 0, rescaled or not.
+        """
+        if isinstance(references, str):
+            raise TypeError("The references must be a list of texts, not one string.")
+        if not references:
+            raise ValueError("BERTScore needs at least one reference.")
         # References are few, and are kept. A text is dropped as soon as it is matched.
         targets = dict(self._embed(dict.fromkeys(references)))
-        others = self._embed(text for text in groups if text not in targets)
+        distinct = dict.fromkeys(texts)
+        known = ((text, targets[text]) for text in distinct if text in targets)
         scores = {}
-        for embeddings in (targets.items(), others):
-            for text, embedding in embeddings:
-                for reference in groups.get(text, ()):
-                    if reference in targets:
-                        scores[text, reference] = self._match(embedding, targets[reference])
-        rows = [scores.get(pair, (0.0, 0.0, 0.0)) for pair in pairs]
+        for text, embedding in chain(known, self._embed(text for text in distinct if text not in targets)):
+            pairs = [self._match(embedding, targets[r]) if r in targets else _EMPTY for r in references]
+            scores[text] = tuple(map(max, zip(*pairs, strict=True)))
+        rows = [scores.get(text, _EMPTY) for text in texts]
         return {column: [row[i] for row in rows] for i, column in enumerate(COLUMNS)}
 
     def _embed(self, texts: Iterable[str]) -> Iterator[tuple[str, Embedding]]:
@@ -160,13 +164,18 @@ class BertScore:
 
 def _load_encoder(path: str, layers: int) -> Any:
     """The model's first `layers` layers. The others are never built."""
-    config = AutoConfig.from_pretrained(path)
+    config = AutoConfig.from_pretrained(path, trust_remote_code=False)
     config.num_hidden_layers = layers
     verbosity = transformers.logging.get_verbosity()
     transformers.logging.set_verbosity_error()  # it would list every weight of the dropped layers
     try:
         model, report = AutoModel.from_pretrained(
-            path, config=config, dtype=torch.float32, output_loading_info=True
+            path,
+            config=config,
+            dtype=torch.float32,
+            output_loading_info=True,
+            trust_remote_code=False,
+            use_kernels=False,
         )
     except OSError as error:
         raise InputError(f"The BERTScore `model` {path!r} cannot be loaded: {error}") from None

@@ -6,39 +6,38 @@ from pydoc_data.topics import topics
 
 from rouge_score.rouge_scorer import RougeScorer
 
-from evaluation.rouge import COLUMNS, score, stem_word
+from evaluation.rouge import COLUMNS, score
+from evaluation.words import stem_word
 
 REFERENCES, SAMPLES, WORDS = 10, 100, 60
 
 
 def rouge() -> tuple[float, float]:
     """Our seconds and the plain loop's, for the same values."""
-    texts, references = _pairs()
+    prompts = _prompts()
     scorer = RougeScorer(COLUMNS, use_stemmer=True)
     stem_word.cache_clear()
     start = time.perf_counter()
-    ours = score(texts, references)
+    ours = [score(texts, [reference]) for texts, reference in prompts]
     middle = time.perf_counter()
-    plain = [scorer.score(reference, text) for text, reference in zip(texts, references, strict=True)]
+    plain = [[scorer.score(reference, text) for text in texts] for texts, reference in prompts]
     end = time.perf_counter()
-    assert ours == {column: [row[column].fmeasure for row in plain] for column in COLUMNS}
+    assert ours == [{column: [row[column].fmeasure for row in rows] for column in COLUMNS} for rows in plain]
     return middle - start, end - middle
 
 
-def _pairs() -> tuple[list[str], list[str]]:
+def _prompts() -> list[tuple[list[str], str]]:
     """English from Python's manual. Like a summary, a sample joins phrases from around its reference."""
     words = " ".join(topics.values()).encode("ascii", "ignore").decode().split()
     rng = random.Random(0)
-    texts: list[str] = []
-    references: list[str] = []
+    prompts = []
     for start in rng.sample(range(len(words) - 1000), REFERENCES):
         samples: dict[str, None] = {}
         while len(samples) < SAMPLES:
             phrases = (start + rng.randrange(800) for _ in range(WORDS // 6))
             samples[" ".join(word for at in phrases for word in words[at : at + 6])] = None
-        texts += samples
-        references += [" ".join(words[start : start + WORDS])] * SAMPLES
-    return texts, references
+        prompts.append((list(samples), " ".join(words[start : start + WORDS])))
+    return prompts
 
 
 if __name__ == "__main__":

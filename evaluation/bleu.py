@@ -16,7 +16,7 @@ import numpy as np
 import regex
 from sacrebleu.metrics import BLEU, CHRF
 
-from evaluation.rouge import UNSPACED
+from evaluation.words import UNSPACED
 from wmcore.errors import InputError
 
 Name = Literal["bleu", "chrf"]
@@ -29,22 +29,23 @@ _OFFLINE_TOKENIZERS = ("13a", "intl", "zh", "char", "none", "ja-mecab", "ko-meca
 def score(
     name: Name, texts: Sequence[str], references: Sequence[str], tokenize: str = "13a"
 ) -> dict[str, list]:
-    """Each row's sentence score, and the statistics whose sum over rows gives the corpus score."""
+    """The answers to one prompt against all its references.
+
+    Gives each row's sentence score, and the statistics whose sum over rows gives the corpus score.
+    """
+    if isinstance(references, str):
+        raise TypeError("The references must be a list of texts, not one string.")
+    if not references:
+        raise ValueError(f"{name} needs at least one reference.")
     metric = _metric(name, tokenize, sentence=True)
-    pairs = list(zip(texts, references, strict=True))
-    groups: dict[str, list[str]] = {}
-    for text, reference in dict.fromkeys(pairs):
-        groups.setdefault(reference, []).append(text)
+    (counted,) = metric._cache_references([[reference] for reference in references])
     scores, statistics = {}, {}
-    for reference, group in groups.items():
-        (counted,) = metric._cache_references([[reference]])
-        for text in group:
-            row = metric._compute_segment_statistics(metric._preprocess_segment(text), counted)
-            statistics[text, reference] = row
-            scores[text, reference] = metric._compute_score_from_stats(row).score
+    for text in dict.fromkeys(texts):
+        statistics[text] = metric._compute_segment_statistics(metric._preprocess_segment(text), counted)
+        scores[text] = metric._compute_score_from_stats(statistics[text]).score
     return {
-        name: [scores[pair] for pair in pairs],
-        f"{name}_statistics": [statistics[pair] for pair in pairs],
+        name: [scores[text] for text in texts],
+        f"{name}_statistics": [statistics[text] for text in texts],
     }
 
 
@@ -52,10 +53,13 @@ def corpus_score(name: Name, summed_statistics: np.ndarray) -> float:
     return _metric(name, "none", sentence=False)._compute_score_from_stats(summed_statistics.tolist()).score
 
 
-def signature(name: Name, tokenize: str) -> str:
-    """sacrebleu's signature of the sentence scores. Corpus BLEU differs from it in `eff:no` alone."""
+def signature(name: Name, tokenize: str, references: int | None = 1) -> str:
+    """sacrebleu's signature of the sentence scores. Corpus BLEU differs from it in `eff:no` alone.
+
+    `references` is their number for each prompt, or None if that varies.
+    """
     metric = _metric(name, tokenize, sentence=True)
-    metric.sentence_score("", [""])  # sacrebleu signs only once it has seen the number of references
+    metric.num_refs = -1 if references is None else references
     return f"{name}|{metric.get_signature()}"
 
 
@@ -90,6 +94,8 @@ def self_bleu(texts: Sequence[str], tokenize: str = "13a") -> list[float]:
     """Each text's sentence BLEU with all the others as its references. NaN for a lone text."""
     if len(texts) < 2:
         return [math.nan] * len(texts)
+    if tokenize == "auto":
+        tokenize = choose_tokenizer(texts)
     copies = Counter(texts)
     tokens = [_tokens(text, tokenize) for text in copies]
     matches = _matches_in_others(tokens, np.array(list(copies.values())) > 1)

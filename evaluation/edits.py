@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from evaluation.rouge import words
+from evaluation.words import words
 from wmcore.errors import InputError
 
 Kind = Literal["substitute", "delete", "insert", "crop"]

@@ -123,9 +123,7 @@ def own_metric(function: Callable[..., Any], block: Block) -> None:
 def _against_references(
     block: Block, score: Callable[[Sequence[str], Sequence[str]], dict[str, list]]
 ) -> None:
-    _by_prompt(
-        block, lambda texts, p: {} if p["reference"] is None else score(texts, [p["reference"]] * len(texts))
-    )
+    _by_prompt(block, lambda texts, p: {} if p["reference"] is None else score(texts, [p["reference"]]))
 
 
 def _by_prompt(block: Block, measure: Callable[[list[str], Mapping[str, Any]], dict[str, list]]) -> None:

@@ -38,15 +38,19 @@ def scorer(folder, baseline=None):
     return BertScore(str(folder), resolve("tiny", str(folder), 2, bool(baseline), "en", baseline), "cpu")
 
 
-def scores(model, texts=TEXTS, references=REFERENCES):
+def against_all(model, texts, references):
     columns = model.score(texts, references)
     return np.array([columns[column] for column in COLUMNS])
 
 
-def direct(folder, monkeypatch, **options):
+def scores(model, texts=TEXTS, references=REFERENCES):
+    return np.hstack([against_all(model, [text], [ref]) for text, ref in zip(texts, references, strict=True)])
+
+
+def direct(folder, monkeypatch, references=REFERENCES, **options):
     # By a relative name, since a temporary path may happen to hold "t5".
     monkeypatch.chdir(folder.parent)
-    result = bert_score.score(TEXTS, REFERENCES, folder.name, 2, batch_size=1, device="cpu", **options)
+    result = bert_score.score(TEXTS, references, folder.name, 2, batch_size=1, device="cpu", **options)
     return pytest.approx(np.array([column.numpy() for column in result]), abs=1e-5)
 
 
@@ -80,7 +84,24 @@ def test_other_families_equal_bert_score(family, shape, bert, tmp_path, monkeypa
 def test_rescaled_values_equal_bert_score(bert, tmp_path, monkeypatch):
     (tmp_path / "baseline.csv").write_text(BASELINE)
     options = {"lang": "en", "rescale_with_baseline": True, "baseline_path": tmp_path / "baseline.csv"}
-    assert scores(scorer(bert, BASELINE)) == direct(bert, monkeypatch, **options)
+    model, several = scorer(bert, BASELINE), [REFERENCES[:-1]] * len(TEXTS)
+    assert scores(model) == direct(bert, monkeypatch, **options)
+    assert against_all(model, TEXTS, several[0]) == direct(bert, monkeypatch, several, **options)
+
+
+def test_each_column_takes_its_own_best_reference(bert, monkeypatch):
+    model, references = scorer(bert), ["the cat", "a dog sat on the mat. the cat sat.", "кот ест"]
+    assert against_all(model, TEXTS, references) == direct(bert, monkeypatch, [references] * len(TEXTS))
+    best = np.array([against_all(model, TEXTS, [reference]) for reference in references]).argmax(0)
+    assert (best[0] != best[1]).any()
+
+
+def test_references_must_be_a_list_with_a_text(bert):
+    model = scorer(bert)
+    with pytest.raises(TypeError, match="not one string"):
+        model.score(["cat"], "cat")
+    with pytest.raises(ValueError, match="at least one"):
+        model.score(["cat"], [])
 
 
 @pytest.mark.parametrize("baseline", [None, BASELINE])
@@ -88,16 +109,15 @@ def test_empty_texts_score_zero(bert, baseline):
     model = scorer(bert, baseline)
     result = scores(model, ["", " \n", "\u200b", "cat", "cat"], ["cat", "cat", "cat", "", "cat"])
     assert result == pytest.approx(np.array([[0, 0, 0, 0, 1]] * 3), abs=1e-5)
-    assert model.score([], []) == {column: [] for column in COLUMNS}
+    assert model.score([], ["cat"]) == {column: [] for column in COLUMNS}
 
 
 def test_a_score_does_not_depend_on_the_batch(roberta):
     model = scorer(roberta)
-    alone = np.hstack([scores(model, [text], [ref]) for text, ref in zip(TEXTS, REFERENCES, strict=True)])
+    alone = np.hstack([against_all(model, [text], REFERENCES[:2]) for text in TEXTS])
     fillers = [f"{i} " * 40 for i in range(100)]
-    assert scores(model, TEXTS + fillers, REFERENCES + fillers)[:, : len(TEXTS)] == pytest.approx(
-        alone, abs=1e-5
-    )
+    together = against_all(model, TEXTS + fillers, REFERENCES[:2])
+    assert together[:, : len(TEXTS)] == pytest.approx(alone, abs=1e-5)
 
 
 def test_each_distinct_text_is_embedded_once(bert):

@@ -26,16 +26,20 @@ PAIRS = [
 TEXTS, REFERENCES = map(list, zip(*PAIRS, strict=True))
 
 
+def column(name, key, tokenize="13a"):
+    return [bleu.score(name, [text], [reference], tokenize)[key][0] for text, reference in PAIRS]
+
+
 @pytest.mark.parametrize("tokenize", ["13a", "zh", "char", "intl"])
 def test_sentence_bleu_equals_sacrebleu(tokenize):
     expected = [sacrebleu.sentence_bleu(text, [ref], tokenize=tokenize).score for text, ref in PAIRS]
-    assert bleu.score("bleu", TEXTS, REFERENCES, tokenize)["bleu"] == expected
+    assert column("bleu", "bleu", tokenize) == expected
     assert expected[2] == pytest.approx(100)
 
 
 def test_sentence_chrf_equals_sacrebleu():
     expected = [sacrebleu.sentence_chrf(text, [reference]).score for text, reference in PAIRS]
-    assert bleu.score("chrf", TEXTS, REFERENCES)["chrf"] == expected
+    assert column("chrf", "chrf") == expected
 
 
 @pytest.mark.parametrize("tokenize", ["13a", "zh"])
@@ -46,12 +50,44 @@ def test_corpus_scores_and_signatures_equal_the_command_line(tmp_path, tokenize)
     command = [sys.executable, "-m", "sacrebleu", file, *options]
     output = subprocess.check_output(command, input="\n".join(TEXTS) + "\n", encoding="utf-8")
     for name, expected in zip(["bleu", "chrf"], json.loads(output), strict=True):
-        summed = np.sum(bleu.score(name, TEXTS, REFERENCES, tokenize)[f"{name}_statistics"], axis=0)
+        summed = np.sum(column(name, f"{name}_statistics", tokenize), axis=0)
         assert bleu.corpus_score(name, summed) == pytest.approx(expected["score"], abs=1e-7)
         assert bleu.corpus_score(name, summed.astype(float)) == bleu.corpus_score(name, summed)
         assert (
             bleu.signature(name, tokenize) == f"{name}|{expected['signature'].replace('eff:no', 'eff:yes')}"
         )
+
+
+@pytest.mark.parametrize("counts", [[3], [1, 2, 4]])
+@pytest.mark.parametrize("name", ["bleu", "chrf"])
+def test_several_references_equal_sacrebleu(name, counts):
+    rng = random.Random(0)
+    sentence = sacrebleu.BLEU(effective_order=True) if name == "bleu" else sacrebleu.CHRF()
+    corpus = type(sentence)()
+
+    def draw(count):
+        return [" ".join(rng.choices(["the", "cat", "sat"], k=rng.randrange(12))) for _ in range(count)]
+
+    texts, padded, statistics = [], [], []
+    for count in counts * 10:
+        answers, references = draw(3) * 2, draw(count)
+        found = bleu.score(name, answers, references)
+        assert found[name] == [sentence.sentence_score(text, references).score for text in answers]
+        texts += answers
+        padded += [references + [None] * (max(counts) - count)] * len(answers)
+        statistics += found[f"{name}_statistics"]
+    expected = corpus.corpus_score(texts, list(zip(*padded, strict=True))).score
+    assert bleu.corpus_score(name, np.sum(statistics, axis=0)) == expected > 0
+    signature = f"{name}|{corpus.get_signature()}".replace("eff:no", "eff:yes")
+    assert bleu.signature(name, "13a", counts[0] if len(counts) == 1 else None) == signature
+    assert "|nrefs:1|" in bleu.signature(name, "13a")
+
+
+def test_references_must_be_a_list_with_a_text():
+    with pytest.raises(TypeError, match="not one string"):
+        bleu.score("bleu", ["a"], "a")
+    with pytest.raises(ValueError, match="at least one"):
+        bleu.score("chrf", ["a"], [])
 
 
 @pytest.mark.parametrize("tokenize", ["13a", "zh", "char"])

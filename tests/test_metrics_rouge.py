@@ -5,6 +5,7 @@ import pytest
 from rouge_score.rouge_scorer import RougeScorer
 
 from evaluation import rouge
+from evaluation.words import count_words, words
 
 SENTENCE = "The cats cat running runs ran it's U.S. 3.14 a_b generously dying skies -- I x2 of of"
 PIECES = ["\n", *SENTENCE.split()]
@@ -15,12 +16,37 @@ def test_ascii_values_equal_rouge_score(stem):
     rng = random.Random(0)
     texts = [" ".join(rng.choices(PIECES, k=rng.choice([0, 1, 2, 9, 90]))) for _ in range(150)]
     texts += ["".join(map(chr, range(128))), "...", "“curly” quotes — and dashes"]
-    references = rng.choices(texts, k=len(texts))
     scorer = RougeScorer(rouge.COLUMNS, use_stemmer=stem)
-    expected = [scorer.score(reference, text) for text, reference in zip(texts, references, strict=True)]
-    assert rouge.score(texts, references, stem) == {
-        column: [row[column].fmeasure for row in expected] for column in rouge.COLUMNS
-    }
+    for start in range(0, len(texts), 3):
+        answers, references = texts[start : start + 3], rng.choices(texts, k=rng.randint(1, 3))
+        expected = [scorer.score_multi(references, text) for text in answers]
+        assert rouge.score(answers, references, stem) == {
+            column: [row[column].fmeasure for row in expected] for column in rouge.COLUMNS
+        }
+
+
+def test_lsum_breaks_ties_as_rouge_score_does():
+    rng, scorer = random.Random(0), RougeScorer(["rougeLsum"])
+    for _ in range(2000):
+        text, reference = (" ".join(rng.choices("aabbcde\n\r", k=rng.randrange(25))) for _ in range(2))
+        expected = scorer.score(reference, text)["rougeLsum"].fmeasure
+        assert rouge.score([text], [reference])["rougeLsum"] == [expected]
+
+
+@pytest.mark.parametrize(
+    ("text", "expected"),
+    [
+        ("", 0),
+        (" it's 3.14 -- a_b\n", 4),
+        ("Привет , мир\u00a0— 안녕 세상", 6),
+        ("我用GPT4写。", 4),
+        ("Beijing's name -- 北京 -- is short", 8),
+        ("猫がビール", 5),
+        ("น้ำดี", 3),
+    ],
+)
+def test_word_counts(text, expected):
+    assert count_words(text) == expected
 
 
 @pytest.mark.parametrize(
@@ -38,25 +64,29 @@ def test_ascii_values_equal_rouge_score(stem):
     ],
 )
 def test_words_of_any_script(text, expected):
-    assert rouge.words(text) == expected
+    assert words(text) == expected
     assert rouge.score([text], [text]) == {column: [1.0] for column in rouge.COLUMNS}
 
 
 def test_cyrillic_overlap_by_hand():
     scores = rouge.score(["кот спит дома"], ["дома кот спит тихо"])
-    assert [scores[column][0] for column in rouge.COLUMNS] == pytest.approx([6 / 7, 2 / 5, 4 / 7])
+    assert [scores[column][0] for column in rouge.COLUMNS] == pytest.approx([6 / 7, 2 / 5, 4 / 7, 4 / 7])
 
 
 def test_very_long_texts_and_words():
     numbers = [str(i) for i in range(10_000)]
     scores = rouge.score([" ".join(numbers[::2]), "y" * 5000], [" ".join(numbers), "y" * 5000])
     assert scores["rougeL"] == pytest.approx([2 / 3, 1])
+    scores = rouge.score([" ".join(numbers[::2]) + "\n1"], [" ".join(numbers)])
+    assert scores["rougeLsum"] == pytest.approx([2 * 5001 / 15001])
 
 
-def test_rows_must_pair_up():
-    assert rouge.score([], []) == {"rouge1": [], "rouge2": [], "rougeL": []}
-    with pytest.raises(ValueError, match="shorter"):
-        rouge.score(["a", "b"], ["a"])
+def test_references_must_be_a_list_with_a_text():
+    assert rouge.score([], ["a"]) == {"rouge1": [], "rouge2": [], "rougeL": [], "rougeLsum": []}
+    with pytest.raises(TypeError, match="not one string"):
+        rouge.score(["a"], "a")
+    with pytest.raises(ValueError, match="at least one"):
+        rouge.score(["a"], [])
 
 
 def test_the_signature_shows_stemming():
