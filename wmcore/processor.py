@@ -8,6 +8,7 @@ from torch import Tensor
 
 from wmcore.distribution import Distribution, check_sampling
 from wmcore.errors import InputError
+from wmcore.generate_call import GenerateCall, current_call
 from wmcore.sampler import Sampler
 from wmcore.watermark import Watermark
 
@@ -17,6 +18,9 @@ class Processor:
 
     transformers applies its own temperature and top-k after a user's processors, where they would
     distort the watermark. With one token left they change nothing.
+
+    A draw depends only on the seed, the tokens before it and the logits. So a draft token is accepted just
+    when the model would have drawn it, and assisted generation gives the text of plain sampling.
     """
 
     def __init__(
@@ -34,36 +38,68 @@ class Processor:
         self._mark, self._sampling, self._pad = mark, (temperature, top_k, top_p), pad_token_id
         self._generator = None if seed is None else torch.Generator().manual_seed(seed)
         self._sampler = Sampler(mark, [], [])
-        self._step = 0
-        self._expected: Tensor | None = None
+        self._call: GenerateCall | None = None
+        self._seen = torch.empty(0, 0)  # The last input.
+        self._drawn: list[Tensor] = []  # The tokens of each step up to that input's, [rows, 1].
+        self._start = 0  # The prompt's length.
+        self._call_start = 0  # The same, unless this call continues an earlier one.
 
     def __call__(self, input_ids: Tensor, scores: Tensor) -> Tensor:
+        call = current_call()
+        if call and call.probing:
+            return scores
         if not scores.amax(1).isfinite().all():
             raise InputError("the model's logits hold NaN or +inf, or leave no token possible")
-        rows = range(len(input_ids))
-        if self._continues(input_ids):
-            self._step += 1
-            self._sampler.advance(rows, input_ids[:, -1].tolist())
-        elif (scores.isfinite().sum(1) == 1).all():
-            # A forced first token, such as mBART's language, is not part of the continuation.
-            self._expected = None
-            return scores
+        ids = input_ids.to("cpu", copy=True)
+        if ids.shape[1] == 1 and (call.forces_start if call else (scores.isfinite().sum(1) == 1).all()):
+            return scores  # A forced start token, such as mBART's language, is not part of the answer.
+        if call and self._call and call.config is self._call.config:
+            self._follow(ids)
         else:
-            self._start(input_ids)
+            if self._is_last_output(ids):
+                self._follow(ids)
+            else:
+                self._begin(ids)
+            self._call, self._call_start = call, ids.shape[1]
+        self._seen = ids
         dist = Distribution.from_logits(scores, *self._sampling)
-        tokens = self._sampler.draw(rows, self._step, dist).tokens[:, None]
-        self._expected = torch.cat([input_ids, tokens.to(input_ids.device)], 1)
+        tokens = self._sampler.draw(range(len(ids)), len(self._drawn), dist).tokens[:, None]
+        self._drawn.append(tokens.cpu())
         return torch.full_like(scores, -math.inf).scatter_(1, tokens, 0.0)
 
-    def _continues(self, input_ids: Tensor) -> bool:
-        """`generate` does not announce a new call, so it is told from the tokens."""
-        if self._expected is None or self._expected.shape != input_ids.shape:
-            return False
-        same = self._expected == input_ids
-        return bool(same[:, :-1].all() and same[:, -1].any())  # Finished rows get padding instead.
-
-    def _start(self, input_ids: Tensor) -> None:
-        seeds = torch.randint(2**63 - 1, (len(input_ids),), generator=self._generator, device="cpu")
-        prefixes = [list(dropwhile(lambda token: token == self._pad, row)) for row in input_ids.tolist()]
+    def _begin(self, ids: Tensor) -> None:
+        seeds = torch.randint(2**63 - 1, (len(ids),), generator=self._generator, device="cpu")
+        prefixes = [list(dropwhile(lambda token: token == self._pad, row)) for row in ids.tolist()]
         self._sampler = Sampler(self._mark, seeds.tolist(), prefixes)
-        self._step = 0
+        self._start, self._drawn = ids.shape[1], []
+
+    def _follow(self, ids: Tensor) -> None:
+        """Go to the step after `ids`: the next one, or an earlier one when a draft is checked."""
+        step = ids.shape[1] - self._start
+        known = ids.shape[1] - (step > 0)
+        if step < 0 or not torch.equal(ids[:, :known], self._seen[:, :known]):
+            raise InputError(
+                "this way of decoding reorders rows or skips steps, which the watermark cannot follow"
+            )
+        self._sampler.rewind(max(step - 1, 0))
+        if step:
+            self._sampler.advance(range(len(ids)), ids[:, -1].tolist())
+        del self._drawn[step:]
+
+    def _is_last_output(self, ids: Tensor) -> bool:
+        if not self._drawn:
+            return False
+        length = self._seen.shape[1]
+        if self._call and len(self._seen) == 1:
+            # The last input may run past the output, into a draft that was rejected or cut off.
+            for at in range(self._call_start, length):
+                token = int(self._drawn[at - self._start])
+                full = at + 1 == self._call.config.max_length
+                if full or token != self._seen[0, at] or token in self._call.ends:
+                    length = at
+                    break
+        output = torch.cat([self._seen[:, :length], self._drawn[length - self._start]], 1)
+        if output.shape != ids.shape:
+            return False
+        same = output == ids
+        return bool(same[:, :-1].all() and same[:, -1].any())  # Finished rows get padding instead.

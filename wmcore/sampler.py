@@ -71,6 +71,11 @@ class Sampler:
         for row, token in zip(rows, tokens, strict=True):
             self._histories[row].tokens.append(token)
 
+    def rewind(self, steps: int) -> None:
+        """Keep only the first `steps` tokens of every generation."""
+        for history in self._histories:
+            history.rewind(steps)
+
     def _keys(self, rows: Sequence[int], step: int) -> list[int | None]:
         if self._mark is None:
             return [None] * len(rows)

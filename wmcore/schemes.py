@@ -27,7 +27,14 @@ class History:
     def __init__(self, prefix: Sequence[int], offset: int = 0) -> None:
         self.tokens = list(prefix)
         self.offset = offset
-        self.first_use: dict[bytes, int] = {}
+        self.first_use: dict[bytes, int] = {}  # In order of step.
+        self.start = len(self.tokens)
+
+    def rewind(self, steps: int) -> None:
+        """Forget all but the first `steps` generated tokens, and the contexts that the others made."""
+        del self.tokens[self.start + steps :]
+        while self.first_use and next(reversed(self.first_use.values())) > steps:
+            self.first_use.popitem()
 
 
 @dataclass(frozen=True)
