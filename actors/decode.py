@@ -14,6 +14,7 @@ from torch import Tensor
 
 from actors.engine import Prefill
 from actors.settings import Sampling
+from actors.stop_strings import StopStrings
 from wmcore import Watermark
 from wmcore.distribution import Distribution
 from wmcore.sampler import Sampler
@@ -34,9 +35,14 @@ class Answer:
 
     tokens: list[int] = field(default_factory=list)
     finish: str = "length"
-    log_probability: float = 0.0
+    log_probabilities: list[float] = field(default_factory=list)
     keys: list[int] = field(default_factory=list)  # of the watermarked steps
     total_variation: float = 0.0  # summed over the watermarked steps
+    excess_characters: int = 0  # at the end of the last token, where a stop string begins
+
+    @property
+    def log_probability(self) -> float:
+        return sum(self.log_probabilities)
 
 
 def decode(
@@ -46,6 +52,7 @@ def decode(
     sampling: Sampling,
     ends: Sequence[int],
     share: bool = True,
+    stops: StopStrings | None = None,
 ) -> list[Answer]:
     """`prefixes`: what the decoder has seen, per prompt. `share=False` measures what sharing gains."""
     arms = _group_by_mark(rows, prefixes)
@@ -61,6 +68,8 @@ def decode(
         drawn = _draw(next_logits(), [nodes[row] for row in live], arms, step, sampling, end_ids)
         for row, (key, token, log_probability, distance) in zip(live, drawn, strict=True):
             _record(answers[row], key, int(token), log_probability, distance, ends)
+            if stops and step >= sampling.min_new_tokens and answers[row].finish == "length":
+                _stop_at_string(answers[row], stops)
         for arm in arms:
             arm.live = [member for member in arm.live if answers[arm.rows[member]].finish == "length"]
             arm.sampler.advance(arm.live, [answers[arm.rows[member]].tokens[-1] for member in arm.live])
@@ -132,7 +141,14 @@ def _record(
         answer.finish = "stop"
     else:
         answer.tokens.append(token)
-        answer.log_probability += log_probability
+        answer.log_probabilities.append(log_probability)
+
+
+def _stop_at_string(answer: Answer, stops: StopStrings) -> None:
+    if cut := stops.cut(answer.tokens):
+        kept, answer.excess_characters = cut
+        del answer.tokens[kept:], answer.log_probabilities[kept:]
+        answer.finish = "stop"
 
 
 def _keep_places(children: list[tuple[int, int, int]]) -> list[tuple[int, int, int]]:

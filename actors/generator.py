@@ -11,6 +11,7 @@ from actors.decode import Answer, Row, decode
 from actors.engine_choice import choose_engine
 from actors.memory import PROMPT_TOKENS_PER_ROW, auto_batch_rows, free_bytes, is_out_of_memory
 from actors.settings import Sampling, SpecialTokens
+from actors.stop_strings import StopStrings
 
 
 class Generator:
@@ -22,8 +23,9 @@ class Generator:
         longest_input: int,
         batch_rows: int | None = None,
         gpus: float = 0,
+        stops: StopStrings | None = None,
     ) -> None:
-        self.model, self.special, self.sampling = model, special, sampling
+        self.model, self.special, self.sampling, self.stops = model, special, sampling, stops
         self.engine, self.fallback_reason = choose_engine(
             model, special.start, longest_input + sampling.max_new_tokens
         )
@@ -95,5 +97,5 @@ class Generator:
         for first in range(0, len(group), size):
             numbers = group[first : first + size]
             batch = [Row(places[rows[n].prompt], rows[n].mark, rows[n].seed) for n in numbers]
-            done = decode(prefill, prefixes, batch, self.sampling, self.special.ends, share)
+            done = decode(prefill, prefixes, batch, self.sampling, self.special.ends, share, self.stops)
             answers.update(zip(numbers, done, strict=True))
