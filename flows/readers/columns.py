@@ -1,6 +1,7 @@
 """Finding a column by the name that the user gave."""
 
 import difflib
+import re
 import unicodedata
 from collections.abc import Iterable, Mapping
 from enum import Enum, auto
@@ -15,6 +16,10 @@ class Gap(Enum):
     ABSENT = auto()
     NULL_PARENT = auto()
     REPEATED = auto()
+
+
+class AnyLength(list):
+    """In a file's outline, a list whose one item stands for every place."""
 
 
 def record_of(pairs: list[tuple[str, object]]) -> dict[str, object]:
@@ -44,9 +49,27 @@ def find(record: Mapping, column: str) -> object:
         parent = find(record, column[:dot])
         if parent is None or parent is Gap.NULL_PARENT:
             return Gap.NULL_PARENT
-        if isinstance(parent, Mapping) and (value := find(parent, column[dot + 1 :])) is not Gap.ABSENT:
+        if (value := _within(parent, column[dot + 1 :])) is not Gap.ABSENT:
             return value
     return Gap.ABSENT
+
+
+def _within(parent: object, path: str) -> object:
+    """A number takes one item of a list, from its end if negative. A name takes that field of every item."""
+    if isinstance(parent, Mapping):
+        return find(parent, path)
+    if not isinstance(parent, list):
+        return Gap.ABSENT
+    index, dot, rest = path.partition(".")
+    if re.fullmatch("-?[0-9]{1,9}", index):
+        place = 0 if isinstance(parent, AnyLength) else int(index)
+        if not -len(parent) <= place < len(parent) or parent[place] is None:
+            return Gap.NULL_PARENT
+        return _within(parent[place], rest) if dot else parent[place]
+    found = [_within(item, path) for item in parent]
+    if found and all(value is Gap.ABSENT for value in found):
+        return Gap.ABSENT
+    return [value for value in found if not isinstance(value, Gap)]
 
 
 def pick(record: Mapping, column: str) -> object:

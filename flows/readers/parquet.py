@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from flows.readers.columns import Gap, find, pick, record_of
+from flows.readers.columns import AnyLength, Gap, find, pick, record_of
 from flows.readers.source import MAX_UNPACKED_BYTES, Source
 from wmcore.errors import InputError
 
@@ -41,4 +41,10 @@ def read_parquet(
 
 def _outline(fields: pa.Schema | pa.StructType) -> dict[str, object]:
     """A record with the file's columns, to look names up in before any row is read."""
-    return record_of([(f.name, _outline(f.type) if pa.types.is_struct(f.type) else f.type) for f in fields])
+    return record_of([(field.name, _shape(field.type)) for field in fields])
+
+
+def _shape(kind: pa.DataType) -> object:
+    if isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType) and not pa.types.is_map(kind):
+        return AnyLength([_shape(kind.value_type)])
+    return _outline(kind) if pa.types.is_struct(kind) else kind

@@ -1,4 +1,4 @@
-"""From a cell to a text, a number or token ids. `where` names the cell in messages."""
+"""From a cell to a text, several texts, a number or token ids. `where` names the cell in messages."""
 
 import datetime
 import json
@@ -50,7 +50,14 @@ def as_text(value: object, where: str) -> str | None:
         except UnicodeDecodeError:
             raise InputError(f"{where}: expected a text, but found bytes that are not UTF-8.") from None
     hint = " Name one of its fields with a dot, as in translation.en." if isinstance(value, dict) else ""
+    hint = " Name one of its items with a dot, as in turns.0." if isinstance(value, list) else hint
     raise InputError(f"{where}: expected a text, but found {reprlib.repr(value)}.{hint}")
+
+
+def as_texts(value: object, where: str) -> list[str]:
+    """A text or a list of them, without the blank ones."""
+    texts = [as_text(item, where) for item in (value if isinstance(value, list) else [value])]
+    return [text for text in texts if text and text.strip()]
 
 
 def as_number(value: object, where: str) -> float | None:
