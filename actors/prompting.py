@@ -1,10 +1,24 @@
-"""Text to the tokens that a model is given: templates, languages, special tokens and length limits."""
+"""A prompt to the tokens that a model is given: templates, chat, the start token and length limits."""
+
+import datetime
+import functools
+import re
+from typing import Any
+
+import jinja2
 
 from actors.checkpoint import Checkpoint
 from actors.codec import Codec
-from actors.settings import PLACEHOLDER, Framing
+from actors.settings import Framing, Prompt
 from actors.special_tokens import context_length, special_tokens
 from wmcore.errors import InputError
+
+# transformers passes no function to a template, so a macro takes the place of its clock.
+_FIXED_CLOCK = (
+    "{% macro strftime_now(format) %}{% set done = namespace(text=format) %}"
+    "{% for code, value in fixed_time %}{% set done.text = done.text | replace(code, value) %}{% endfor %}"
+    "{{ done.text }}{% endmacro %}\n"
+)
 
 
 class Prompter:
@@ -13,11 +27,14 @@ class Prompter:
     def __init__(self, checkpoint: Checkpoint, framing: Framing) -> None:
         self.name, self.framing = checkpoint.name, framing
         self.config, self.tokenizer = checkpoint.config(), checkpoint.tokenizer()
-        self.codec = Codec(self.tokenizer)
         self.encoder_decoder: bool = self.config.is_encoder_decoder
+        self.codec = Codec(self.tokenizer, continues=not self.encoder_decoder)
         self.context = context_length(self.config)
         if framing.chat and not self.tokenizer.chat_template:
-            raise InputError(f"`chat` is true, but {self.name} has no chat template")
+            raise InputError(
+                f"{self.name} has no chat template, which `chat`, `system`, `chat_options` and a column "
+                "of messages all need"
+            )
         self.special = special_tokens(checkpoint, self.config, self.tokenizer, framing)
 
     def input_limit(self, new_tokens: int) -> int | None:
@@ -29,23 +46,79 @@ class Prompter:
             raise InputError(f"max_new_tokens is {new_tokens}, but {self.name} has {self.context} positions")
         return self.context if self.encoder_decoder else room
 
-    def encode(self, text: str, limit: int | None) -> tuple[list[int], bool]:
-        """The model's input, and whether `text` was cut to fit. The template is never cut."""
-        ids, cut = self._encode(text), False
+    def encode(self, prompt: Prompt | str, limit: int | None) -> tuple[list[int], bool]:
+        """The model's input, and whether it was cut to fit.
+
+        The longest of the prompt's fields and messages loses its end. The template is never cut.
+        """
+        prompt = Prompt(prompt) if isinstance(prompt, str) else prompt
+        messages = [
+            dict(message) for message in prompt.messages or [{"role": "user", "content": prompt.text}]
+        ]
+        fields = dict(prompt.fields)
+        parts = [*((message, "content") for message in messages), *((fields, name) for name in fields)]
+        ids, cut = self._tokens(self._framed(messages, fields)), False
         while limit is not None and len(ids) > limit:
-            if not text:
+            *others, (holder, key) = sorted(parts, key=lambda part: len(part[0][part[1]]))
+            if not (text := holder[key]):
                 raise InputError(
                     f"the template alone has {len(ids)} tokens, above the input limit of {limit}"
                 )
-            shorter = "".join(self.codec.pieces(text)[: limit - len(ids)])
-            text = shorter if len(shorter) < len(text) else text[:-1]
-            ids, cut = self._encode(text), True
+            shorter = "".join(self.codec.continuing(False).pieces(text)[: limit - len(ids)])
+            # Several long parts share the cut, so that none of them is lost whole.
+            rival = max((len(other[name]) for other, name in others), default=0)
+            shorter = max(shorter, text[: rival * 9 // 10], key=len)
+            holder[key] = shorter if len(shorter) < len(text) else text[:-1]
+            ids, cut = self._tokens(self._framed(messages, fields)), True
         return ids, cut
 
-    def _encode(self, text: str) -> list[int]:
-        text = (self.framing.template or PLACEHOLDER).replace(PLACEHOLDER, text)
-        if self.framing.chat:
-            message = [{"role": "user", "content": text}]
-            text = self.tokenizer.apply_chat_template(message, tokenize=False, add_generation_prompt=True)
+    def _framed(self, messages: list[dict[str, Any]], fields: dict[str, str]) -> str:
+        framing, messages = self.framing, list(messages)
+        if framing.template:
+            last = max(place for place, message in enumerate(messages) if message["role"] == "user")
+            values = {f"{{{name}}}": value for name, value in fields.items()}
+            values[framing.placeholder] = messages[last]["content"]
+            # In one pass, so that braces in the data stay text.
+            filled = re.sub(
+                "|".join(map(re.escape, values)), lambda found: values[found[0]], framing.template
+            )
+            messages[last] = messages[last] | {"content": filled}
+        if framing.system and messages[0]["role"] not in ("system", "developer"):
+            messages.insert(0, {"role": "system", "content": framing.system})
+        return self._chat(messages) if framing.chat else "\n\n".join(m["content"] for m in messages)
+
+    def _chat(self, messages: list[dict[str, Any]]) -> str:
+        options = dict(self.framing.chat_options)
+        options.setdefault("add_generation_prompt", not options.get("continue_final_message"))
+        try:
+            template = self.tokenizer.get_chat_template(options.get("chat_template"), options.get("tools"))
+            if self.framing.date and "strftime_now" in template:
+                options |= {"chat_template": _FIXED_CLOCK + template, "fixed_time": _codes(self.framing.date)}
+            text = self.tokenizer.apply_chat_template(messages, tokenize=False, **options)
+            if messages[0]["role"] == "system" and messages[0]["content"].strip() not in text:
+                other = [messages[0] | {"content": "?"}, *messages[1:]]
+                if text == self.tokenizer.apply_chat_template(other, tokenize=False, **options):
+                    raise ValueError("it leaves out the system prompt; put that text in `template`")
+        except (jinja2.TemplateError, TypeError, ValueError) as error:
+            raise InputError(f"the chat template of {self.name} cannot frame the prompt: {error}") from None
+        return text
+
+    def _tokens(self, text: str) -> list[int]:
         # A chat template writes its own special tokens.
-        return self.tokenizer(text, add_special_tokens=not self.framing.chat, verbose=False)["input_ids"]
+        ids = self.tokenizer(text, add_special_tokens=not self.framing.chat, verbose=False)["input_ids"]
+        start, end = self.tokenizer.bos_token_id, self.tokenizer.eos_token_id
+        # After an end token of the tokenizer's adding, a causal model would begin another document.
+        added_end = len(ids) > 1 and ids[-1] == end and not self.framing.chat and self.codec.appends_end_token
+        if added_end and (not self.encoder_decoder or ids[-2] == end):
+            ids = ids[:-1]
+        # The text or its template may spell out a start token that the tokenizer adds too.
+        while ids[:2] == [start, start]:
+            ids = ids[1:]
+        return ids
+
+
+@functools.cache
+def _codes(date: str) -> list[tuple[str, str]]:
+    """Each code of strftime, with its value at that time."""
+    codes = [f"%{flag}{letter}" for flag in ("", "-") for letter in "aAbBcdDeFHIjmMpRSTuwxXyYzZ"]
+    return [(code, datetime.datetime.fromisoformat(date).strftime(code)) for code in codes]

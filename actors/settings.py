@@ -1,6 +1,8 @@
 """Plain settings that replicas are given. Importing them costs no torch."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
 
 PLACEHOLDER = "{input}"
 
@@ -22,6 +24,19 @@ class Framing:
     chat: bool = False
     source_language: str | None = None
     target_language: str | None = None
+    system: str | None = None
+    chat_options: Mapping[str, Any] = field(default_factory=dict)
+    date: str | None = None  # What a chat template takes for the present time, in ISO format.
+    placeholder: str = PLACEHOLDER  # Where the prompt's own text goes in the template.
+
+
+@dataclass(frozen=True)
+class Prompt:
+    """What a framing is filled with. In a conversation, `text` is the user's last message."""
+
+    text: str
+    fields: Mapping[str, str] = field(default_factory=dict)
+    messages: Sequence[Mapping[str, Any]] = ()
 
 
 @dataclass(frozen=True)

@@ -45,7 +45,7 @@ def overhead() -> tuple[float, float, float]:
 
     spec, checkpoint, marks = folder.record.spec, Checkpoint.find(SMOLLM2), pipeline.watermarks(folder.record)
     generator = Generator(
-        checkpoint.model(), Prompter(checkpoint, framing_of(spec)).special, sampling_of(spec), 32
+        checkpoint.model(), Prompter(checkpoint, framing_of(spec, False, None)).special, sampling_of(spec), 32
     )
 
     def bare() -> None:

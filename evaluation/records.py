@@ -50,7 +50,7 @@ class ArmScores:
     # `text_hash`, `self_bleu`, `watermarked_steps`, `collided_steps`, `total_variation` (a mean per
     # watermarked step). All but the first may be absent or NaN.
     variety: pd.DataFrame | None = None
-    # `retokenized`, `unfinished_reasoning`, and `log10_p_ids`: the exact detector on a retokenized text's ids.
+    # `retokenized`, `unfinished_reasoning`, and `log10_p_ids`: the exact detector on a text's ids.
     texts: pd.DataFrame | None = None
     # "bleu" or "chrf" -> the prompt id of each row, and its sufficient statistics [rows, k].
     corpus: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)

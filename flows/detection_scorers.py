@@ -1,7 +1,7 @@
 """From a spec's `attacks`, `detectors` and `calibration` to checked scorers, before anything is generated."""
 
 import dataclasses
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from actors.settings import Framing
@@ -12,6 +12,7 @@ from flows.models import generator_checkpoint, named_checkpoint
 from flows.progress import warn
 from flows.record import BASELINE, FLOOR, Record, Scorer, digest
 from flows.scorers import model_signature, new_scorer, resolve_entry
+from flows.secret import fingerprint, read_secret
 from flows.spec_loading import MOST_GRID_POINTS, checked, grid
 from wmcore import Watermark
 from wmcore.errors import InputError
@@ -20,6 +21,7 @@ from wmcore.settings import unknown
 _PARAPHRASE = (
     "Rewrite this text in other words, keeping its meaning. Reply with the rewritten text alone.\n\n{input}"
 )
+_LEG_FRAMING = ("template", "chat", "source_language", "target_language")
 _TRANSLATE = "Translate this text from {source} into {target}. Reply with the translation alone.\n\n{input}"
 
 
@@ -56,7 +58,21 @@ def detection_scorers(record: Record) -> list[Scorer]:
             new_scorer("calibration", "calibration", signature, list(marks), **calibration.model_dump())
         )
     shown = [name for name in record.arms if name != FLOOR]
-    return [*scorers, new_scorer("examples", "examples", f"first prompt{edited}", shown)]
+    return [
+        *scorers,
+        *_texts(record, bool(marks), edited),
+        new_scorer("examples", "examples", f"first prompt{edited}", shown),
+    ]
+
+
+def _texts(record: Record, marked: bool, edited: str) -> Iterator[Scorer]:
+    """Without the secret, what tokenizing again costs the detector is left out, and the rest still runs."""
+    try:
+        detect = marked and fingerprint(read_secret(record.spec)) == record.secret_fingerprint
+    except InputError:
+        detect = any(scorer.kind == "texts" and scorer.settings["detect"] for scorer in record.scorers)
+    signature = f"round trip and reasoning{'|exact on ids' if detect else ''}{edited}"
+    yield new_scorer("texts", "texts", signature, list(record.arms), detect=detect)
 
 
 def _edited_rules(record: Record, marks: Mapping[str, Watermark]) -> str:
@@ -195,6 +211,6 @@ def _leg(
         )
     return {
         "checkpoint": dataclasses.asdict(checkpoint),
-        "framing": dataclasses.asdict(framing),
+        "framing": {name: getattr(framing, name) for name in _LEG_FRAMING},
         "prompter": Prompter(checkpoint, framing),
     }

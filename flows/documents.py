@@ -2,26 +2,20 @@
 
 import heapq
 import itertools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
 from flows.hub_data import hub_rows
-from flows.readers.table import Row, as_text, read_rows
+from flows.prompt_rows import Document
+from flows.readers.table import Row, read_rows
 from flows.record import seed_for
 from flows.spec import Data
 from flows.spec_loading import BUILT_IN
 from flows.storage import is_remote, read_user_file
 from wmcore.errors import InputError
 
-_USUAL_COLUMNS = ("prompt", "text")
-
-
-@dataclass(frozen=True)
-class Document:
-    prompt_id: int  # its position in the source, from 0
-    text: str
-    reference: str | None
+_DEMO = "demo:prompts"
+_USUAL_COLUMNS = ("prompt", "text", "messages")
 
 
 def choose_documents(data: Data, seed: int) -> tuple[list[Document], list[str]]:
@@ -42,32 +36,51 @@ def choose_documents(data: Data, seed: int) -> tuple[list[Document], list[str]]:
         notes.append(f"{problem}; those were left out.")
     if not documents:
         raise InputError(f"{data.source} has no prompts")
-    return documents, notes
+    return documents, notes + reading_notes(documents)
+
+
+def is_file(data: Data) -> bool:
+    """Or else it is a data set, on a hub or in a folder."""
+    path = Path(data.source)
+    return data.source == _DEMO or is_remote(data.source) or (path.is_absolute() and not path.is_dir())
+
+
+def reading_notes(documents: Sequence[Document]) -> list[str]:
+    notes = []
+    if answered := sum(document.answered for document in documents):
+        notes.append(
+            f"{answered} of {len(documents)} conversations end with the assistant's answer. It was left out "
+            "of the prompt, and is the reference unless a column gives that."
+        )
+    firsts = [document.references[0].strip() for document in documents if document.references]
+    if firsts and all(text.startswith(('["', "['")) and text.endswith("]") for text in firsts):
+        notes.append(
+            "Every reference looks like a list but is stored as text, and is scored as that text. "
+            "For several references, use a list in JSON Lines or Parquet."
+        )
+    return notes
 
 
 def _documents(data: Data, empty_rows: list[int]) -> Iterator[Document]:
-    if data.source == "demo:prompts":
-        data = data.model_copy(update={"source": str(BUILT_IN / "demo-prompts.jsonl")})
-    local = is_remote(data.source) or (Path(data.source).is_absolute() and not Path(data.source).is_dir())
-    column, rows = _file_rows(data) if local else hub_rows(data)
-    for prompt_id, row in enumerate(rows):
-        where = f"{data.source}, row {row.number}"
-        text = as_text(row.values[column], where)
-        if text and text.strip():
-            yield Document(
-                prompt_id, text, as_text(row.values[data.reference], where) if data.reference else None
-            )
+    column, rows = _file_rows(data) if is_file(data) else hub_rows(data)
+    for prompt_id, (number, cells) in enumerate(rows):
+        reference = cells[data.reference] if data.reference else None
+        where = f"{data.source}, row {number}"
+        document = Document.from_cells(prompt_id, cells[column], reference, cells, data, where)
+        if document.prompt.text.strip():
+            yield document
         else:
-            empty_rows.append(row.number)
+            empty_rows.append(number)
 
 
 def _file_rows(data: Data) -> tuple[str, Iterator[Row]]:
-    content = read_user_file(data.source)
+    content = read_user_file(str(BUILT_IN / "demo-prompts.jsonl") if data.source == _DEMO else data.source)
     options = {"format": data.format, "encoding": data.encoding, "delimiter": data.delimiter}
+    name = "demo-prompts.jsonl" if data.source == _DEMO else data.source
     errors = []
     for column in [data.prompt] if data.prompt else _USUAL_COLUMNS:
         columns = [column, *data.other_columns]
-        rows = read_rows(content, data.source, columns, **options)  # type: ignore[arg-type]
+        rows = read_rows(content, name, columns, **options)  # type: ignore[arg-type]
         try:
             return column, itertools.chain([next(rows)], rows)
         except InputError as error:

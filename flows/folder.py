@@ -15,6 +15,7 @@ from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
 from actors.codec import Codec
+from flows.answer_texts import with_leading_spaces
 from flows.record import FORMAT_VERSION, Record
 from flows.storage import StorageError, Store, failure
 from wmcore.errors import InputError
@@ -22,6 +23,8 @@ from wmcore.errors import InputError
 RECORD, PROMPTS, SUMMARY, REPORT = "run.json", "prompts.parquet", "summary.parquet", "report.html"
 GENERATIONS, SCORES, TOKENIZER = "generations", "scores", "tokenizer"
 _OURS = (PROMPTS, SUMMARY, REPORT, GENERATIONS, SCORES, TOKENIZER, "figures", "tables")
+# In the metadata of a shard whose text is exactly what its tokens add to the prompt.
+EXACT_TEXT = {"text": "exact"}
 _FOOTER_BYTES = 2**16  # Nearly always enough to get it in one request.
 # What pyarrow raises for bytes that are no Parquet, or fail their checksum.
 _UNREADABLE = (pa.ArrowException, OSError, UnicodeDecodeError)
@@ -153,10 +156,24 @@ class Folder:
         return table[layout.prompts_of(shards[0]).start : layout.prompts_of(shards[-1]).stop]
 
     def generations(self, arm: str, block: int, columns: Sequence[str]) -> pa.Table:
-        shards = self.record.layout.shards_of(block)
+        wanted = ["prompt_id", "sample", *columns]
         return pa.concat_tables(
-            self.read(shard_name(arm, s), ["prompt_id", "sample", *columns]) for s in shards
+            self._shard(shard_name(arm, s), wanted) for s in self.record.layout.shards_of(block)
         )
+
+    def _shard(self, name: str, columns: list[str]) -> pa.Table:
+        """The first release could lose a space or a character of a text, so that is decoded again."""
+        table = self.read(name, columns)
+        if "text" not in columns or b"text" in table.schema.metadata or not (codec := self.codec()):
+            return table.replace_schema_metadata()
+        ids = self.read(name, ["token_ids"])["token_ids"].to_pylist()
+        if self.record.imported:
+            texts = with_leading_spaces(table["text"].to_pylist(), ids, codec)
+        else:
+            texts = list(map(codec.decode, ids))
+        return table.set_column(
+            columns.index("text"), "text", pa.array(texts, pa.string())
+        ).replace_schema_metadata()
 
     def codec(self) -> Codec | None:
         """The generating model's tokenizer, from the folder's own copy. None for an import with no model."""
@@ -203,6 +220,9 @@ def _codec(key: _Cached) -> Codec:
         for name in names:
             Path(scratch, Path(name).name).write_bytes(store.read(name))
         try:
-            return Codec.load(Path(scratch))
+            codec, encoder_decoder = Codec.load(Path(scratch)), key.folder.record.encoder_decoder
+            return codec.continuing(
+                not (codec.appends_end_token if encoder_decoder is None else encoder_decoder)
+            )
         except Exception as error:  # The tokenizers library raises plain exceptions.
             raise key.folder.bad_file(TOKENIZER, f"damaged ({error})") from None

@@ -13,11 +13,12 @@ import pyarrow as pa
 
 from actors.decode import Answer, Row
 from actors.prompting import Prompter
+from actors.stop_strings import StopStrings
 from flows import schemas
-from flows.folder import Folder, shard_name
+from flows.folder import EXACT_TEXT, Folder, shard_name
 from flows.inventory import Inventory
 from flows.jobs import Job, Pool
-from flows.models import framing_of, generator_checkpoint, sampling_of
+from flows.models import generator_checkpoint, generator_framing, sampling_of, unchanged
 from flows.progress import warn
 from flows.record import seed_for
 from flows.worker import working_on
@@ -28,6 +29,7 @@ from wmcore import Watermark
 class Generated:
     tokens: int
     replica: dict[str, Any]
+    batch_rows: int
 
 
 def generation_jobs(
@@ -63,14 +65,13 @@ def generation_jobs(
 
 def _note_replica(folder: Folder, result: Generated) -> None:
     record, replica = folder.record, result.replica
-    if replica in record.replicas:
+    # The batch follows the memory that is free, and makes no new kind of replica.
+    if any(replica.items() <= earlier.items() for earlier in record.replicas):
         return
-    if replica["gpus"] and replica["device"] == "cpu":
-        warn(f"a replica on {replica['node']} reserved a GPU, but torch sees none and uses the CPU")
     if replica["fallback"] and not any(earlier["fallback"] for earlier in record.replicas):
         warn(f"this model takes the slower `{replica['path']}` decode path ({replica['fallback']})")
     record.dtype = record.dtype or replica["dtype"]
-    record.replicas.append(replica)
+    record.replicas.append(replica | {"batch_rows": result.batch_rows})
     folder.save_record()
 
 
@@ -78,13 +79,16 @@ class _Replica:
     def __init__(self, folder: Folder, gpus: float) -> None:
         from actors.generator import Generator  # Slow to import, and the driver does without.
 
-        spec, checkpoint = folder.record.spec, generator_checkpoint(folder.record)
+        spec, checkpoint = folder.record.spec, unchanged(generator_checkpoint(folder.record))
         assert spec.model
-        self.folder, self.prompter = folder, Prompter(checkpoint, framing_of(spec))
+        self.folder, self.prompter = folder, Prompter(checkpoint, generator_framing(folder.record))
         model = checkpoint.model(folder.record.dtype or spec.model.dtype, gpus)
         longest = max(folder.prompts()["input_ids"].combine_chunks().value_lengths().to_pylist())
         batch_rows = None if spec.resources.batch_rows == "auto" else spec.resources.batch_rows
-        self.generator = Generator(model, self.prompter.special, sampling_of(spec), longest, batch_rows, gpus)
+        stops = StopStrings(spec.sampling.stop, self.prompter.codec) if spec.sampling.stop else None
+        self.generator = Generator(
+            model, self.prompter.special, sampling_of(spec), longest, batch_rows, gpus, stops
+        )
         self.halve_batch = self.generator.halve_batch
         self.description = {
             "node": socket.gethostname(),
@@ -118,9 +122,15 @@ class _Replica:
                 table = [row for i in prompts[shard]["prompt_id"] for row in self._rows(i, by_key[arm, i])]
                 name = shard_name(arm, shard)
                 self.folder.write(
-                    name, pa.Table.from_pylist(table, schemas.GENERATIONS), arm, **self.description
+                    name,
+                    pa.Table.from_pylist(table, schemas.GENERATIONS),
+                    arm,
+                    **self.description,
+                    **EXACT_TEXT,
                 )
-        return Generated(sum(len(answer.tokens) for answer in answers), self.description)
+        return Generated(
+            sum(len(answer.tokens) for answer in answers), self.description, self.generator.batch_rows
+        )
 
     def _rows(self, prompt_id: int, answers: list[Answer]) -> list[dict[str, Any]]:
         users = Counter(key for answer in answers for key in set(answer.keys))
@@ -128,7 +138,7 @@ class _Replica:
             {
                 "prompt_id": prompt_id,
                 "sample": sample,
-                "text": self.prompter.codec.decode(answer.tokens),
+                "text": self.prompter.codec.decode(answer.tokens)[: -answer.excess_characters or None],
                 "token_ids": answer.tokens,
                 "finish": answer.finish,
                 "perplexity": math.exp(-answer.log_probability / len(answer.tokens))

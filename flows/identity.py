@@ -14,6 +14,8 @@ GENERATION = (
     "data.prompt_words",
     "data.template",
     "data.chat",
+    "data.system",
+    "data.chat_options",
     "data.max_input_tokens",
     "data.limit",
     "sampling.samples",
@@ -22,6 +24,7 @@ GENERATION = (
     "sampling.temperature",
     "sampling.top_k",
     "sampling.top_p",
+    "sampling.stop",
     "seed",
 )
 # These say where something is. They are generation identity through what they lead to, so files may move.
@@ -37,6 +40,7 @@ BY_CONTENT = {
         "data.delimiter",
         "data.prompt",
         "data.reference",
+        "data.fields",
         "data.skip_empty",
     ),
     "secret_fingerprint": ("secret.env", "secret.file"),

@@ -1,14 +1,17 @@
 """Reading a file of generations made elsewhere."""
 
+import json
 import math
 import re
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from flows.prompt_rows import Document
 from flows.readers.table import as_ids, as_number, as_text, read_rows
 from flows.record import BASELINE
+from flows.spec import Data
 from wmcore.errors import InputError
 from wmcore.settings import unknown
 
@@ -30,7 +33,7 @@ class Options:
 
 @dataclass
 class Generations:
-    prompts: dict[Any, dict[str, Any]] = field(default_factory=dict)
+    prompts: dict[Any, Document] = field(default_factory=dict)
     # arm -> the prompt's place -> (text, token_ids, perplexity, score) for each sample
     answers: dict[str, dict[int, list[tuple]]] = field(
         default_factory=lambda: defaultdict(lambda: defaultdict(list))
@@ -40,7 +43,9 @@ class Generations:
     longest: int = 1
 
 
-def read_generations(content: bytes, file: str, mapping: Mapping[str, str], options: Options) -> Generations:
+def read_generations(
+    content: bytes, file: str, mapping: Mapping[str, str], options: Options, data: Data | None
+) -> Generations:
     for role in mapping.keys() - ROLES:
         raise InputError(f"--column: {unknown('role', role, ROLES)}")
     if options.score_kind not in (None, *SCORE_KINDS):
@@ -53,7 +58,14 @@ def read_generations(content: bytes, file: str, mapping: Mapping[str, str], opti
         [column for role, column in columns.items() if (role in required) == need] for need in (True, False)
     ]
     table = Generations()
-    for row in read_rows(content, file, wanted[0], wanted[1], option_prefix="--", **options.reading):
+    for row in read_rows(
+        content,
+        file,
+        [*wanted[0], *(data.fields if data else ())],
+        wanted[1],
+        option_prefix="--",
+        **options.reading,
+    ):
         where = f"{file}, row {row.number}"
         cells = {role: row.values[column] for role, column in columns.items() if column in row.values}
         table.roles |= cells.keys()
@@ -70,43 +82,37 @@ def read_generations(content: bytes, file: str, mapping: Mapping[str, str], opti
         if "token_ids" in cells and answer[1] is None:
             raise InputError(f"{where}: the token ids are missing")
         table.longest = min(max(table.longest, len(answer[1] or ()) or len(answer[0].encode()) // 3), 2**20)
-        table.answers[arm][_prompt_place(table, cells, where)].append(answer)
+        document = Document.from_cells(
+            len(table.prompts), cells.get("prompt"), cells.get("reference"), row.values, data, where
+        )
+        table.answers[arm][_prompt_place(table, document, cells, where)].append(answer)
     _keep_own_ids(table)
     return table
 
 
-def _prompt_place(table: Generations, cells: Mapping[str, Any], where: str) -> int:
+def _prompt_place(table: Generations, document: Document, cells: Mapping[str, Any], where: str) -> int:
     """Rows answer the same prompt if they have the same id or, without ids, the same prompt and reference."""
-    given_id, prompt, reference = (
-        as_text(cells.get(role), where) for role in ("prompt_id", "prompt", "reference")
-    )
-    given_id, reference = (
-        given_id and given_id.strip(),
-        reference if reference and reference.strip() else None,
-    )
+    given_id = (as_text(cells.get("prompt_id"), where) or "").strip()
     # pandas writes 7 as 7.0 wherever a column had a gap.
     if given_id and _WHOLE_NUMBER.fullmatch(given_id.removesuffix(".0")):
         given_id = given_id.removesuffix(".0")
-    if not given_id and ("prompt_id" in cells or not (prompt or "").strip()):
+    if not given_id and ("prompt_id" in cells or not document.prompt.text.strip()):
         raise InputError(
             f"{where}: the prompt is empty or missing. Name it with --column prompt=... or prompt_id=..."
         )
-    known = table.prompts.setdefault(
-        given_id or (prompt, reference),
-        {"prompt_id": len(table.prompts), "prompt": prompt or "", "reference": reference},
-    )
-    if (known["prompt"], known["reference"]) != (prompt or "", reference):
+    known = table.prompts.setdefault(given_id or json.dumps(document.row() | {"prompt_id": None}), document)
+    if known != replace(document, prompt_id=known.prompt_id):
         raise InputError(
             f"{where}: the prompt id {given_id} has another prompt or reference in an earlier row"
         )
-    return known["prompt_id"]
+    return known.prompt_id
 
 
 def _keep_own_ids(table: Generations) -> None:
     """The user's ids, if all are plain whole numbers. Otherwise prompts stay numbered as they appear."""
-    if all(isinstance(key, str) and _WHOLE_NUMBER.fullmatch(key) for key in table.prompts):
+    if all(_WHOLE_NUMBER.fullmatch(key) for key in table.prompts):
         for key, prompt in table.prompts.items():
-            prompt["prompt_id"] = int(key)
+            table.prompts[key] = replace(prompt, prompt_id=int(key))
 
 
 def _score(value: float | None, kind: str | None, where: str) -> float:

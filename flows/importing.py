@@ -1,5 +1,6 @@
 """A run folder from generations made elsewhere."""
 
+import datetime
 import hashlib
 import re
 import uuid
@@ -10,41 +11,48 @@ from typing import Any
 import pyarrow as pa
 
 from flows import arms, identity, pipeline, schemas
+from flows.documents import reading_notes
 from flows.folder import PROMPTS, Folder, in_use, read_record, shard_name
 from flows.import_reading import Options, read_generations
+from flows.models import generator_framing
 from flows.progress import say
 from flows.ray_start import connect
 from flows.readers.yaml import parse_value
 from flows.record import BASELINE, FLOOR, Arm, Imported, Layout, Record, digest, package_versions
 from flows.secret import fingerprint, read_secret
+from flows.spec import Data
 from flows.spec_loading import changed
 from flows.storage import Store, read_user_file
 from wmcore.errors import InputError
 from wmcore.settings import unknown
+
+_SOURCE = "imported"
+_FRAMING = ("template", "fields", "prompt", "chat", "system", "chat_options", "max_input_tokens")
 
 
 def import_generations(
     file: str, out: str, options: Options, changes: Sequence[str] = (), address: str | None = None
 ) -> bool:
     content, mapping = read_user_file(file), _pairs(options.columns, "--column")
-    table = read_generations(content, file, mapping, options)
+    data = _framing(changes)
+    mapping = ({"prompt": data.prompt} if data and data.prompt else {}) | mapping
+    table = read_generations(content, file, mapping, options, data)
     say(f"Read {', '.join(sorted(table.roles))} from {file}. --column names any other role.")
     names = _arm_names(list(table.answers), options)
-    prompts = pa.Table.from_pylist(list(table.prompts.values()), schemas.PROMPTS)
+    documents = list(table.prompts.values())
     metrics = ["perplexity"] if options.model or "perplexity" in table.roles else []
-    metrics += ["rouge", "bleu"] if prompts["reference"].null_count < len(prompts) else []
+    metrics += ["rouge", "bleu"] if any(document.references for document in documents) else []
     samples = max(len(rows) for by_prompt in table.answers.values() for rows in by_prompt.values())
     values = {
         "name": PurePath(file).stem,
         "model": options.model,
+        "data": data and {"source": _SOURCE},
         "metrics": metrics,
         "sampling": {"samples": samples, "max_new_tokens": table.longest},
     }
     spec = changed(values, changes)
-    if spec.watermarks or spec.data:
-        raise InputError(
-            "an import takes no `watermarks` or `data`; name an arm's watermark with --watermark"
-        )
+    if spec.watermarks:
+        raise InputError("an import takes no `watermarks`; name an arm's watermark with --watermark")
 
     origin = digest(hashlib.sha256(content).hexdigest(), mapping, names, dict(options.reading))
     record = Record(
@@ -52,8 +60,10 @@ def import_generations(
         spec=spec,
         spec_folder=Store(".").location,
         arms=_arms(names, options, bool(spec.model)),
-        layout=Layout.of(len(prompts), max(1, 2000 // samples), samples),
+        layout=Layout.of(len(documents), max(1, 2000 // samples), samples),
         prompts_digest=origin,
+        conversations=any(document.prompt.messages for document in documents),
+        created=datetime.datetime.now().isoformat(timespec="seconds"),
         secret_fingerprint=fingerprint(read_secret(spec)),
         packages=package_versions(),
         imported=Imported(
@@ -65,6 +75,7 @@ def import_generations(
         if FLOOR in names.values()
         else ["No second unwatermarked arm was imported, so Δ has no floor."],
     )
+    record.notes += reading_notes(documents)
     codec = None
     if spec.model:
         from actors.checkpoint import Checkpoint
@@ -72,13 +83,23 @@ def import_generations(
 
         checkpoint = Checkpoint.find(spec.model.name, spec.model.revision)
         record.model_revision, record.model_on_hub = checkpoint.revision, checkpoint.on_hub
-        codec = Codec(checkpoint.tokenizer())
+        codec, record.encoder_decoder = Codec(checkpoint.tokenizer()), checkpoint.config().is_encoder_decoder
+        if spec.data or record.conversations:
+            from actors.prompting import Prompter
+            from flows.prompts import tokenized
+
+            prompter = Prompter(checkpoint, generator_framing(record))
+            documents, notes = tokenized(documents, spec.data or Data(source=_SOURCE), prompter, 1)
+            record.notes += notes
+    prompts = pa.Table.from_pylist([document.row() for document in documents], schemas.PROMPTS)
 
     store = Store(out)
     with in_use(store):
         stored = read_record(store)
         folder = Folder(store, identity.resumed(stored, record, store.location) if stored else record)
-        folder.record.scorers = pipeline.scorers_for(folder.record, prompts)
+        folder.record.scorers = pipeline.scorers_for(
+            folder.record, prompts, codec and codec.continuing(not record.encoder_decoder)
+        )
         folder.save_record()
         folder.write(PROMPTS, prompts)
         if codec:
@@ -88,6 +109,16 @@ def import_generations(
         with connect(address) as cluster:
             pipeline.fill(folder, cluster, generate=False)
             return pipeline.publish(folder, cluster)[0]
+
+
+def _framing(changes: Sequence[str]) -> Data | None:
+    """What `--set data...` says of how the prompts were put to the model."""
+    if not (changes := [change for change in changes if re.match(r"\s*data\s*[.=+]", change)]):
+        return None
+    data = changed({"data": {"source": _SOURCE}}, changes).data
+    if data is None or data.source != _SOURCE or data.model_fields_set - {"source", *_FRAMING}:
+        raise InputError(f"of `data`, an import takes only {', '.join(_FRAMING)}; --column names its columns")
+    return data
 
 
 def _arm_names(found: list[str], options: Options) -> dict[str, str]:

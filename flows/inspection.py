@@ -101,6 +101,7 @@ def detect(
     changes: Sequence[str],
     **reading: Any,
 ) -> bool:
+    from flows.answer_texts import detect_foreign
     from flows.commands import with_changes
     from flows.pipeline import watermarks
     from flows.readers.table import as_text, read_rows
@@ -113,7 +114,7 @@ def detect(
     assert codec
     rows = list(read_rows(read_user_file(file), file, [column], option_prefix="--", **reading))
     texts = [as_text(row.values[column], f"{file}, row {row.number}") or "" for row in rows]
-    found = mark.detect(codec.encode(texts), detector)
+    found = detect_foreign(mark, codec, texts, detector)
     results = list(
         zip([row.number for row in rows], found.log10_p.tolist(), found.scored_tokens.tolist(), strict=True)
     )

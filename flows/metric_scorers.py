@@ -5,17 +5,18 @@ import functools
 import inspect
 import re
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import pyarrow as pa
 
-from actors.settings import Framing
 from evaluation import bleu, rouge
 from flows import plugins
 from flows import scoring_spec as entries
-from flows.models import framing_of, named_checkpoint
+from flows.models import generator_framing, named_checkpoint
+from flows.prompt_rows import Document
 from flows.record import Record, Scorer
+from flows.score_metrics import references_for
 from flows.scorers import model_signature, new_scorer, resolve_entry
 from flows.spec_loading import checked
 from flows.storage import read_user_file
@@ -24,7 +25,7 @@ from wmcore.settings import unknown
 
 METRIC_GROUP = "wmeval.metrics"
 _COLUMNS = {
-    "rouge": ["rouge1", "rouge2", "rougeL"],
+    "rouge": ["rouge1", "rouge2", "rougeL", "rougeLsum"],
     "bertscore": ["bertscore_precision", "bertscore_recall", "bertscore_f1"],
     "length": ["length", "empty"],
 }
@@ -36,7 +37,7 @@ def metric_scorers(record: Record, prompts: pa.Table) -> list[Scorer]:
     listed = list(record.spec.metrics)
     if not any(entry.get("name") == "length" for entry in listed):
         listed.append({"name": "length"})
-    references = prompts["reference"].drop_null().to_pylist()
+    references = [d.references for d in map(Document.from_row, prompts.to_pylist()) if d.references]
     scorers = []
     for number, entry in enumerate(listed):
         build = functools.partial(_metric, references=references)
@@ -51,12 +52,11 @@ def metric_scorers(record: Record, prompts: pa.Table) -> list[Scorer]:
     wanted = record.spec.report.metric
     if wanted != "perplexity" and wanted not in columns:
         raise InputError(f"report.metric: {unknown('metric', wanted, list(columns)[3:])}")
-    tokenize = bleu.choose_tokenizer(references or prompts["prompt"].to_pylist())
-    signature = f"self-bleu {bleu.signature('bleu', tokenize)}"
-    return [*scorers, new_scorer("variety", "variety", signature, list(record.arms), tokenize=tokenize)]
+    signature = f"self-bleu {bleu.signature('bleu', '13a').replace('13a', 'by script')}"
+    return [*scorers, new_scorer("variety", "variety", signature, list(record.arms), tokenize="auto")]
 
 
-def _metric(record: Record, entry: Mapping[str, Any], where: str, references: list[str]) -> Scorer:
+def _metric(record: Record, entry: Mapping[str, Any], where: str, references: list[Sequence[str]]) -> Scorer:
     name = checked(entries.Metric, {key: entry[key] for key in entry.keys() & {"name", "label"}}, where).name
     settings: dict[str, Any] = {}
     if name not in entries.METRICS:
@@ -76,15 +76,19 @@ def _metric(record: Record, entry: Mapping[str, Any], where: str, references: li
     elif isinstance(metric, entries.BertScore):
         signature, settings = _bertscore(record, metric)
     elif isinstance(metric, entries.Rouge):
-        signature, settings = rouge.signature(metric.stem), {"stem": metric.stem}
+        signature, settings = f"{rouge.signature(metric.stem)}|lsum", {"stem": metric.stem}
     elif name in ("bleu", "chrf"):
         tokenize = getattr(metric, "tokenize", "13a")
-        tokenize = bleu.choose_tokenizer(references) if tokenize == "auto" else tokenize
+        tokenize = (
+            bleu.choose_tokenizer([texts[0] for texts in references]) if tokenize == "auto" else tokenize
+        )
         bleu.check_tokenizer(tokenize)
-        signature, settings = bleu.signature(name, tokenize), {"tokenize": tokenize}  # type: ignore[arg-type]
+        counts = set(map(len, references))
+        count = counts.pop() if len(counts) == 1 else None
+        signature, settings = bleu.signature(name, tokenize, count), {"tokenize": tokenize}  # type: ignore[arg-type]
     else:
         has_tokens = record.spec.model or (record.imported and "token_ids" in record.imported.columns)
-        signature = "tokens" if has_tokens else "words"
+        signature = "tokens" if has_tokens else "words by script"
     given = _COLUMNS.get(name, [name])
     renamed = [f"{metric.label}_{column}" if len(given) > 1 else metric.label for column in given]
     names = dict(zip(given, given if metric.label in (None, name) else renamed, strict=True))
@@ -100,11 +104,10 @@ def _perplexity(record: Record, metric: entries.Perplexity) -> tuple[str, dict[s
 
     checkpoint = named_checkpoint(record, metric.model, metric.revision)
     # The judge gets the task as the generator got it, as far as its own tokenizer allows.
-    task, tokenizer = framing_of(record.spec), checkpoint.tokenizer()
-    languages = (
-        (task.source_language, task.target_language) if hasattr(tokenizer, "src_lang") else (None, None)
-    )
-    framing = Framing(task.template, task.chat and bool(tokenizer.chat_template), *languages)
+    task, tokenizer = generator_framing(record), checkpoint.tokenizer()
+    framing = dataclasses.replace(task, chat=task.chat and bool(tokenizer.chat_template))
+    if not hasattr(tokenizer, "src_lang"):
+        framing = dataclasses.replace(framing, source_language=None, target_language=None)
     Prompter(checkpoint, framing)
     settings: dict[str, Any] = {
         "checkpoint": dataclasses.asdict(checkpoint),
@@ -136,7 +139,9 @@ def _own_metric(record: Record, name: str, entry: Mapping[str, Any]) -> tuple[st
     function = plugins.load(name, METRIC_GROUP, record.spec_folder)
     options = {key: value for key, value in entry.items() if key not in ("name", "label")}
     try:
-        inspect.signature(function).bind("text", "reference", "prompt", **options)
+        inspect.signature(function).bind(
+            "text", "reference", "prompt", **options, **references_for(function, [])
+        )
     except TypeError as error:
         raise InputError(
             f"{name} must take (text, reference, prompt) and the entry's other keys: {error}"

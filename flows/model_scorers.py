@@ -12,7 +12,7 @@ from actors.settings import Framing, Sampling
 from flows import score_detection, score_metrics
 from flows.folder import Folder
 from flows.jobs import Pool
-from flows.models import framing_of, still_the_same
+from flows.models import generator_framing, unchanged
 from flows.record import Scorer
 from flows.score_detection import Marks
 
@@ -22,13 +22,18 @@ def model_runner(
 ) -> tuple[Callable[..., None], Pool]:
     settings, spec = scorer.settings, folder.record.spec
     if scorer.kind == "attack":
-        legs = [Leg(still_the_same(leg["checkpoint"]), Framing(**leg["framing"])) for leg in settings["legs"]]
+        legs = [
+            Leg(Checkpoint(**leg["checkpoint"]), Framing(**leg["framing"], date=folder.record.created))
+            for leg in settings["legs"]
+        ]
         sampling = Sampling(settings["max_new_tokens"], temperature=settings["temperature"])
-        return score_detection.rewrite_attack, Pool(scorer.label, partial(Rewriter, legs, sampling))
-    checkpoint = still_the_same(settings["checkpoint"])
+        return score_detection.rewrite_attack, Pool(scorer.label, partial(_rewriter, legs, sampling))
+    checkpoint = Checkpoint(**settings["checkpoint"])
     if scorer.kind == "detector":
         assert spec.model
-        load = partial(_judge, checkpoint, framing_of(spec), folder.record.dtype or spec.model.dtype)
+        load = partial(
+            _judge, checkpoint, generator_framing(folder.record), folder.record.dtype or spec.model.dtype
+        )
         return partial(score_detection.detect_by_likelihood, marks=marks()), Pool(scorer.label, load)
     if settings["name"] == "bertscore":
         return score_metrics.bertscore, Pool(
@@ -38,11 +43,19 @@ def model_runner(
     return score_metrics.judged_perplexity, Pool(scorer.label, load)
 
 
+def _rewriter(legs: list[Leg], sampling: Sampling, gpus: float) -> Rewriter:
+    for leg in legs:
+        unchanged(leg.checkpoint)
+    return Rewriter(legs, sampling, gpus)
+
+
 def _judge(checkpoint: Checkpoint, framing: Framing, dtype: str, gpus: float) -> Judge:
-    return Judge(checkpoint.model(dtype, gpus), Prompter(checkpoint, framing))
+    return Judge(unchanged(checkpoint).model(dtype, gpus), Prompter(checkpoint, framing))
 
 
 def _bertscore(checkpoint: Checkpoint, settings: dict[str, Any], gpus: float) -> Any:
     from actors.bertscore import BertScore, Settings
 
-    return BertScore(str(checkpoint.folder(weights=True)), Settings(**settings), reserved_device(gpus))
+    return BertScore(
+        str(unchanged(checkpoint).folder(weights=True)), Settings(**settings), reserved_device(gpus)
+    )

@@ -1,22 +1,34 @@
 """From a spec and a record to what `actors` takes."""
 
-from typing import Any
+import socket
 
 from actors.checkpoint import Checkpoint
 from actors.settings import Framing, Sampling
 from flows.record import Record
-from flows.spec import Spec
+from flows.spec import Data, Spec
 from wmcore.errors import InputError
 
 
-def framing_of(spec: Spec) -> Framing:
-    model, data = spec.model, spec.data
-    languages = (model.source_language, model.target_language) if model else (None, None)
-    return Framing(data.template if data else None, data.chat if data else False, *languages)
+def framing_of(spec: Spec, conversations: bool, date: str | None) -> Framing:
+    model, data = spec.model, spec.data or Data(source="")
+    return Framing(
+        template=data.template,
+        chat=data.chat or conversations or bool(data.system or data.chat_options),
+        source_language=model.source_language if model else None,
+        target_language=model.target_language if model else None,
+        system=data.system,
+        chat_options=data.chat_options,
+        date=date,
+        placeholder=data.placeholder,
+    )
+
+
+def generator_framing(record: Record) -> Framing:
+    return framing_of(record.spec, record.conversations, record.created)
 
 
 def sampling_of(spec: Spec) -> Sampling:
-    return Sampling(**spec.sampling.model_dump(exclude={"samples"}))
+    return Sampling(**spec.sampling.model_dump(exclude={"samples", "stop"}))
 
 
 def generator_checkpoint(record: Record) -> Checkpoint:
@@ -33,11 +45,14 @@ def named_checkpoint(record: Record, name: str | None, revision: str | None) -> 
     return Checkpoint.find(name, revision)
 
 
-def still_the_same(stored: dict[str, Any]) -> Checkpoint:
-    """A scorer's stored checkpoint, refused if its files have changed under the same name."""
-    checkpoint = Checkpoint(**stored)
-    if not checkpoint.on_hub and Checkpoint.find(checkpoint.name) != checkpoint:
+def unchanged(checkpoint: Checkpoint) -> Checkpoint:
+    """Refused if this node holds other files under the checkpoint's name."""
+    if checkpoint.on_hub:
+        return checkpoint
+    checkpoint.folder()
+    if Checkpoint.find(checkpoint.name) != checkpoint:
         raise InputError(
-            f"the files of the model {checkpoint.name} are not those that this folder was made with"
+            f"the files of the model {checkpoint.name} on {socket.gethostname()} are not those that this "
+            "folder was made with"
         )
     return checkpoint

@@ -1,6 +1,7 @@
 """Everything about a run that can be checked without weights or Ray."""
 
-import hashlib
+import contextlib
+import datetime
 import math
 import uuid
 from dataclasses import dataclass
@@ -10,12 +11,16 @@ import pyarrow as pa
 from actors.checkpoint import Checkpoint
 from actors.prompting import Prompter
 from flows import arms
+from flows.documents import choose_documents, is_file
+from flows.folder import PROMPTS, BadFileError, Folder
 from flows.models import framing_of
-from flows.prompts import build_prompts
-from flows.record import Layout, Record, digest, package_versions
+from flows.prompt_rows import Document
+from flows.prompts import prompts_digest, prompts_table, tokenized
+from flows.record import Layout, Record, package_versions
 from flows.resources import check_resources
 from flows.secret import fingerprint, read_secret
-from flows.spec import Spec
+from flows.spec import Data, Spec
+from flows.storage import Store
 from wmcore.errors import InputError
 
 MOST_ROWS = 10**9
@@ -28,41 +33,67 @@ class Plan:
     prompter: Prompter
 
 
-def plan_run(spec: Spec, spec_folder: str, stored: Record | None = None) -> Plan:
+def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store: Store | None = None) -> Plan:
+    """`earlier` is the record of the run in `store`, if this resumes one."""
     if spec.model is None or spec.data is None:
         raise InputError(
             f"{'data' if spec.model else 'model'}: a spec needs this section; `wmeval init` writes an example"
         )
     check_resources(spec.resources)
     named_arms, secret = arms.expand(spec.watermarks, spec_folder), read_secret(spec)
-    checkpoint = Checkpoint.find(spec.model.name, spec.model.revision or _pinned(spec, stored))
-    prompter = Prompter(checkpoint, framing_of(spec))
-    prompts, notes = build_prompts(spec.data, prompter, spec.sampling.max_new_tokens, spec.seed)
-    if (rows := len(prompts) * len(named_arms) * spec.sampling.samples) > MOST_ROWS:
+    checkpoint = Checkpoint.find(spec.model.name, spec.model.revision or _pinned(spec, earlier))
+    created = (earlier and earlier.created) or datetime.datetime.now().isoformat(timespec="seconds")
+    kept = _stored_documents(Folder(store, earlier)) if store and earlier else []
+    # A resume does not read a data set again: its hub may be out of reach, or have moved on.
+    reread = not (kept and earlier and earlier.spec.data == spec.data and not is_file(spec.data))
+    documents, notes = choose_documents(spec.data, spec.seed) if reread else (kept, [])
+    conversations = any(document.prompt.messages for document in documents)
+    prompter = Prompter(checkpoint, framing_of(spec, conversations, created))
+    if reread:
+        documents, cuts = tokenized(documents, spec.data, prompter, spec.sampling.max_new_tokens)
+        notes += cuts
+    if _same_texts(documents, kept, spec.data):
+        documents = kept  # The rest of the run is given the tokens that its start was given.
+    if (rows := len(documents) * len(named_arms) * spec.sampling.samples) > MOST_ROWS:
         raise InputError(f"prompts × arms × samples is {rows:,}, above the limit of {MOST_ROWS:,}")
     record = Record(
         generation_id=uuid.uuid4().hex,
         spec=spec,
         spec_folder=spec_folder,
         arms=named_arms,
-        layout=Layout.of(len(prompts), 1, spec.sampling.samples),
-        prompts_digest=prompts_digest(prompts),
+        layout=Layout.of(len(documents), 1, spec.sampling.samples),
+        prompts_digest=prompts_digest(documents),
         model_revision=checkpoint.revision,
         model_on_hub=checkpoint.on_hub,
+        encoder_decoder=prompter.encoder_decoder,
+        conversations=conversations,
+        created=created,
         secret_fingerprint=fingerprint(secret),
         packages=package_versions(),
         notes=notes,
     )
-    return Plan(record, prompts, prompter)
+    return Plan(record, prompts_table(documents), prompter)
 
 
-def prompts_digest(prompts: pa.Table) -> str:
-    """Of the tokens too, so that a tokenizer or chat template that now acts otherwise is noticed."""
-    total = hashlib.sha256()
-    for batch in prompts.to_batches(1000):
-        for row in batch.to_pylist():
-            total.update(digest(row).encode())
-    return total.hexdigest()
+def _stored_documents(stored: Folder) -> list[Document]:
+    with contextlib.suppress(BadFileError):
+        if not stored.record.imported:
+            return list(map(Document.from_row, stored.read(PROMPTS).to_pylist()))
+    return []
+
+
+def _same_texts(documents: list[Document], kept: list[Document], data: Data) -> bool:
+    def same(new: Document, old: Document) -> bool:
+        # Where a continuation's reference is cut depends on how tokens are counted.
+        shorter, longer = sorted(("".join(new.references), "".join(old.references)), key=len)
+        split = (data.prompt_tokens or data.prompt_words) and shorter and longer.startswith(shorter)
+        same_references = bool(split) or list(new.references) == list(old.references)
+        return same_references and all(
+            new.row().get(name) == old.row().get(name)
+            for name in ("prompt_id", "prompt", "messages", "fields")
+        )
+
+    return len(documents) == len(kept) and all(map(same, documents, kept))
 
 
 def shard_layout(record: Record, gpus: bool, replicas: int) -> Layout:

@@ -60,7 +60,7 @@ class Scorer(BaseModel, frozen=True):
     """One folder under `scores/`. `id` changes with anything that changes the scores."""
 
     id: str
-    kind: Literal["metric", "variety", "attack", "detector", "calibration", "examples"]
+    kind: Literal["metric", "variety", "texts", "attack", "detector", "calibration", "examples"]
     label: str
     signature: str
     arms: list[str]
@@ -127,6 +127,10 @@ class Record(BaseModel):
     prompts_digest: str
     model_revision: str | None = None
     model_on_hub: bool = False
+    # Folders made before this was recorded leave it None, and it is then told from their tokenizer.
+    encoder_decoder: bool | None = None
+    conversations: bool = False  # Whether any prompt is a list of messages.
+    created: str | None = None  # The local time, which chat templates are given as the present.
     secret_fingerprint: str
     packages: dict[str, str]
     imported: Imported | None = None

@@ -65,7 +65,8 @@ def _examples(folder: Folder, inventory: Inventory) -> list[Example]:
 def _facts(record: Record) -> dict[str, str]:
     spec, sampling = record.spec, record.spec.sampling
     facts = {
-        "Prompts": f"{record.layout.prompts:,}" + (f" from {spec.data.source}" if spec.data else ", imported")
+        "Prompts": f"{record.layout.prompts:,}"
+        + (f" from {spec.data.source}" if spec.data and not record.imported else ", imported")
     }
     if spec.model:
         facts["Model"] = f"{spec.model.name}, revision {(record.model_revision or '')[:12]}"

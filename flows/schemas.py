@@ -14,6 +14,10 @@ PROMPTS = pa.schema(
         ("reference", pa.string()),
         ("input_ids", _IDS),
         ("cut", pa.bool_()),
+        # Null unless the prompt has several references, is a conversation, or has fields. Two are JSON.
+        ("references", pa.list_(pa.string())),
+        ("messages", pa.string()),
+        ("fields", pa.string()),
     ]
 )
 GENERATIONS = pa.schema(
@@ -38,6 +42,9 @@ VARIETY = pa.schema(
         ("collided_steps", pa.int32()),
         ("total_variation", pa.float64()),
     ]
+)
+TEXTS = pa.schema(
+    [*_KEY, ("retokenized", pa.bool_()), ("unfinished_reasoning", pa.bool_()), ("log10_p_ids", pa.float64())]
 )
 ATTACKS = pa.schema([*_KEY, ("text", pa.string()), ("changed", pa.float64()), ("similarity", pa.float64())])
 DETECTIONS = pa.schema(

@@ -9,6 +9,7 @@ from scipy import special
 
 from evaluation.edits import changed_share, edit, similarity
 from flows import schemas
+from flows.answer_texts import detect_foreign
 from flows.record import BASELINE, seed_for
 from flows.score_metrics import Block
 from flows.worker import working_on
@@ -66,7 +67,11 @@ def detect(marks: Marks, block: Block) -> None:
     for arm in block.arms:
         rows = _joined(_tokenized(block, arm, "marked"), negatives)
         with working_on(*_prompt_ids(block)):
-            found = marks[arm].detect(rows["token_ids"], settings["name"], **options)
+            found = (
+                detect_foreign(marks[arm], _codec(block), rows["text"], settings["name"], **options)
+                if block.folder.record.imported and settings["source"] == "text"
+                else marks[arm].detect(rows["token_ids"], settings["name"], **options)
+            )
         block.write(
             arm, rows | {"log10_p": found.log10_p, "scored_tokens": found.scored_tokens}, schemas.DETECTIONS
         )
@@ -75,7 +80,7 @@ def detect(marks: Marks, block: Block) -> None:
 def detect_by_likelihood(judge: Any, marks: Marks, block: Block) -> None:
     from flows.models import sampling_of
 
-    prompts = {prompt["prompt_id"]: prompt for prompt in block.prompts()}
+    prompts = {prompt.prompt_id: prompt for prompt in block.prompts()}
 
     def scored(rows: Rows, arms: Sequence[str]) -> list[Rows]:
         """`rows` under each arm's detector, from one forward pass."""
@@ -87,7 +92,7 @@ def detect_by_likelihood(judge: Any, marks: Marks, block: Block) -> None:
         for prompt_id, places in by_prompt.items():
             with working_on(prompt_id):
                 prompt, outputs = prompts[prompt_id], [rows["token_ids"][place] for place in places]
-                inputs = prompt["input_ids"] or judge.prompter.encode(prompt["prompt"], None)[0]
+                inputs = prompt.input_ids or judge.prompter.encode(prompt.prompt, None)[0]
                 verdicts = judge.detect(
                     inputs, outputs, [marks[a] for a in arms], sampling_of(block.folder.record.spec)
                 )
@@ -126,6 +131,28 @@ def imported_scores(block: Block) -> None:
     negatives = scores(BASELINE, "unmarked")
     for arm in block.arms:
         block.write(arm, _joined(scores(arm, "marked"), negatives), schemas.DETECTIONS)
+
+
+def check_texts(marks: Marks, block: Block) -> None:
+    """Whether each text tokenizes back to its ids, the p-value of those that differ, and open reasoning."""
+    codec = block.folder.codec()
+    for arm in block.arms:
+        rows = block.read(arm, "text", "token_ids", "finish")
+        ids, count = rows["token_ids"], len(rows["text"])
+        rows |= {"retokenized": [None] * count, "log10_p_ids": [None] * count}
+        rows["unfinished_reasoning"] = [answer is None for answer in block.final_answers(rows)]
+        if codec and None not in ids:
+            # Where a stop string began inside the last token, that token's text is cut on purpose.
+            stopped = block.folder.record.spec.sampling.stop
+            again = codec.encode(list(map(codec.decode, ids)) if stopped else rows["text"])
+            rows["retokenized"] = [old != new for old, new in zip(ids, again, strict=True)]
+            if arm in marks:
+                places = np.flatnonzero(rows["retokenized"])
+                for place, log10_p in zip(
+                    places, marks[arm].detect([ids[p] for p in places]).log10_p, strict=True
+                ):
+                    rows["log10_p_ids"][place] = log10_p
+        block.write(arm, rows, schemas.TEXTS)
 
 
 def calibrate(marks: Marks, block: Block) -> None:
@@ -167,24 +194,23 @@ def _negatives(block: Block) -> Rows:
     rows = _tokenized(block, BASELINE, "unmarked")
     if block.scorer.reads:
         return rows
-    prompts = [prompt for prompt in block.prompts() if prompt["reference"] is not None]
-    ids = _codec(block).encode([prompt["reference"] for prompt in prompts])
-    return _joined(
-        rows,
-        _described({"prompt_id": [p["prompt_id"] for p in prompts], "sample": [0] * len(ids)}, ids, "human"),
-    )
+    found = [(p.prompt_id, number, text) for p in block.prompts() for number, text in enumerate(p.references)]
+    human = {
+        name: [row[place] for row in found] for place, name in enumerate(("prompt_id", "sample", "text"))
+    }
+    return _joined(rows, _described(human, _codec(block).encode(human["text"]), "human"))
 
 
 def _tokenized(block: Block, arm: str, texts: str) -> Rows:
     if block.scorer.settings.get("source") == "ids":
-        rows = block.read(arm, "token_ids")
+        rows = block.read(arm, "text", "token_ids")
         return _described(rows, rows["token_ids"], texts)
     rows = block.read(arm, "text")
     return _described(rows, _codec(block).encode(rows["text"]), texts)
 
 
 def _described(rows: Rows, ids: list[list[int]], texts: str) -> Rows:
-    keys = {"prompt_id": rows["prompt_id"], "sample": rows["sample"]}
+    keys = {"prompt_id": rows["prompt_id"], "sample": rows["sample"], "text": rows["text"]}
     return keys | {"token_ids": ids, "tokens": list(map(len, ids)), "texts": [texts] * len(ids)}
 
 
@@ -193,7 +219,7 @@ def _joined(first: Rows, second: Rows) -> Rows:
 
 
 def _prompt_ids(block: Block) -> list[int]:
-    return [prompt["prompt_id"] for prompt in block.prompts()]
+    return [prompt.prompt_id for prompt in block.prompts()]
 
 
 def _codec(block: Block) -> Any:

@@ -1,6 +1,7 @@
 """The worker's side of the metrics and of variety. Each function scores one block for some arms."""
 
 import hashlib
+import inspect
 import itertools
 import math
 import numbers
@@ -11,8 +12,11 @@ from typing import Any
 import pyarrow as pa
 
 from evaluation import bleu, rouge
+from evaluation.words import count_words
 from flows import schemas
+from flows.answer_texts import after_reasoning
 from flows.folder import Folder, score_name
+from flows.prompt_rows import Document
 from flows.record import Scorer
 from flows.worker import working_on
 
@@ -26,8 +30,15 @@ class Block:
     number: int
     arms: list[str]
 
-    def prompts(self) -> list[dict[str, Any]]:
-        return self.folder.prompts(self.folder.record.layout.shards_of(self.number)).to_pylist()
+    def prompts(self) -> list[Document]:
+        table = self.folder.prompts(self.folder.record.layout.shards_of(self.number))
+        return list(map(Document.from_row, table.to_pylist()))
+
+    def final_answers(self, rows: Mapping[str, list]) -> list[str | None]:
+        """What follows each row's reasoning; None where that never ends."""
+        inputs, codec = {prompt.prompt_id: prompt.input_ids for prompt in self.prompts()}, self.folder.codec()
+        answers = zip(rows["text"], rows["token_ids"], rows["prompt_id"], strict=True)
+        return [after_reasoning(text, ids, inputs[prompt_id], codec) for text, ids, prompt_id in answers]
 
     def read(self, arm: str, *columns: str) -> dict[str, list]:
         """The arm's generations, or the attacked texts that the scorer reads, within its limit on samples."""
@@ -44,7 +55,7 @@ class Block:
     def token_counts(self, texts: Sequence[str]) -> list[int]:
         """Words stand in for tokens in an import with no model."""
         codec = self.folder.codec()
-        return list(map(len, codec.encode(texts) if codec else map(str.split, texts)))
+        return list(map(len, codec.encode(texts)) if codec else map(count_words, texts))
 
     def write(self, arm: str, columns: Mapping[str, Any], schema: pa.Schema) -> None:
         table = pa.table({name: columns[name] for name in schema.names}, schema=schema)
@@ -104,12 +115,19 @@ def bertscore(model: Any, block: Block) -> None:
 def judged_perplexity(judge: Any, block: Block) -> None:
     data = block.folder.record.spec.data
     limit = data.max_input_tokens if data else None
-    _by_prompt(block, lambda texts, prompt: {"perplexity": judge.perplexity(prompt["prompt"], texts, limit)})
+    _by_prompt(
+        block, lambda texts, prompt: {"perplexity": judge.perplexity(prompt.prompt, texts, limit)}, whole=True
+    )
+
+
+def references_for(function: Callable[..., Any], references: Sequence[str]) -> dict[str, list[str]]:
+    return {"references": list(references)} if "references" in inspect.signature(function).parameters else {}
 
 
 def own_metric(function: Callable[..., Any], block: Block) -> None:
-    def measure(text: str, prompt: Mapping[str, Any]) -> float:
-        value = function(text, prompt["reference"], prompt["prompt"], **block.scorer.settings["options"])
+    def measure(text: str, prompt: Document) -> float:
+        options = block.scorer.settings["options"] | references_for(function, prompt.references)
+        value = function(text, next(iter(prompt.references), None), prompt.prompt.text, **options)
         value = value.item() if hasattr(value, "item") else value
         if value is not None and (not isinstance(value, numbers.Real) or math.isinf(value)):
             raise TypeError(
@@ -123,12 +141,16 @@ def own_metric(function: Callable[..., Any], block: Block) -> None:
 def _against_references(
     block: Block, score: Callable[[Sequence[str], Sequence[str]], dict[str, list]]
 ) -> None:
-    _by_prompt(block, lambda texts, p: {} if p["reference"] is None else score(texts, [p["reference"]]))
+    _by_prompt(block, lambda texts, p: score(texts, p.references) if p.references else {})
 
 
-def _by_prompt(block: Block, measure: Callable[[list[str], Mapping[str, Any]], dict[str, list]]) -> None:
+def _by_prompt(
+    block: Block, measure: Callable[[list[str], Document], dict[str, list]], whole: bool = False
+) -> None:
     """Equal answers to a prompt are measured once, across all arms. What `measure` leaves out is null."""
-    rows = {arm: block.read(arm, "text") for arm in block.arms}
+    rows = {arm: block.read(arm, "text", "token_ids") for arm in block.arms}
+    for table in () if whole else rows.values():
+        table["text"] = [text or "" for text in block.final_answers(table)]
     places: dict[int, dict[str, int]] = {}
     for table in rows.values():
         for prompt_id, text in zip(table["prompt_id"], table["text"], strict=True):
@@ -136,7 +158,7 @@ def _by_prompt(block: Block, measure: Callable[[list[str], Mapping[str, Any]], d
             texts.setdefault(text, len(texts))
     measured = {}
     for prompt in block.prompts():
-        if (prompt_id := prompt["prompt_id"]) in places:
+        if (prompt_id := prompt.prompt_id) in places:
             with working_on(prompt_id):
                 measured[prompt_id] = measure(list(places[prompt_id]), prompt)
 

@@ -4,6 +4,8 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from actors.codec import Codec
+from flows.answer_texts import knows_reasoning
 from flows.progress import warn
 from flows.record import Record, Scorer, digest
 from wmcore.errors import InputError
@@ -41,3 +43,22 @@ def resolve_entry(
 def model_signature(checkpoint: Mapping[str, Any]) -> str:
     """Free of local paths, so that scores outlive a move."""
     return f"{Path(checkpoint['name']).name}@{checkpoint['revision'][:12]}"
+
+
+def under_reading(scorer: Scorer, codec: Codec | None) -> Scorer:
+    """The first release read some tokenizers' text wrongly, and judged reasoning too. Such scores are new."""
+    if not codec or (scorer.settings.get("name") == "perplexity" and "checkpoint" not in scorer.settings):
+        return scorer
+    marks = "|exact text" * codec.exact_reading_differs + "|after reasoning" * (
+        scorer.kind == "metric" and knows_reasoning(codec)
+    )
+    if not marks or scorer.signature.endswith(marks) or scorer.label == "imported":
+        return scorer
+    own_id = "--".join(f"{part[:-10]}{digest(part, marks)[:10]}" for part in scorer.id.split("--"))
+    return scorer.model_copy(
+        update={
+            "id": own_id,
+            "signature": scorer.signature + marks,
+            "reads": scorer.reads and own_id.partition("--")[2],
+        }
+    )

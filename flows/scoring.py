@@ -74,6 +74,8 @@ def _runner(
     task: Any
     if scorer.kind == "variety":
         task = score_metrics.variety
+    elif scorer.kind == "texts":
+        task = partial(score_detection.check_texts, marks() if settings["detect"] else {})
     elif scorer.kind == "attack":
         task = score_detection.edit_attack
     elif scorer.kind == "metric" and settings["name"] == "own":

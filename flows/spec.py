@@ -2,7 +2,7 @@
 
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
 from actors.settings import PLACEHOLDER
 
@@ -52,8 +52,11 @@ class Data(Section):
     reference: Text | None = None
     prompt_tokens: Tokens | None = None
     prompt_words: Tokens | None = None
-    template: Template | None = None
+    fields: list[Text] = []
+    template: str | None = None
     chat: bool = False
+    system: Text | None = None
+    chat_options: dict[str, JsonValue] = {}
     max_input_tokens: Tokens | None = None
     limit: Count | None = None
     skip_empty: bool = False
@@ -61,7 +64,28 @@ class Data(Section):
     @property
     def other_columns(self) -> list[str]:
         """The columns that are read beside the prompt's."""
-        return [self.reference] if self.reference else []
+        return list(dict.fromkeys(filter(None, [self.reference, *self.fields])))
+
+    @property
+    def placeholder(self) -> str:
+        """Beside `fields`, the template may name the prompt's column too, in place of {input}."""
+        own = f"{{{self.prompt}}}"
+        return own if self.fields and self.prompt and own in (self.template or "") else PLACEHOLDER
+
+    @model_validator(mode="after")
+    def _template_names_its_parts(self) -> Self:
+        if "input" in self.fields and self.placeholder == PLACEHOLDER:
+            raise ValueError("a field is called input, so the template must name the prompt by its column")
+        for name in self.fields:
+            if f"{{{name}}}" not in (self.template or ""):
+                raise ValueError(f"fields lists {name}, but no template holds {{{name}}}")
+        if self.template is not None and self.placeholder == PLACEHOLDER:
+            _has_placeholder(self.template)
+        if taken := sorted(
+            self.chat_options.keys() & {"tokenize", "conversation", "messages", "return_dict"}
+        ):
+            raise ValueError(f"chat_options cannot set {taken[0]}")
+        return self
 
     @model_validator(mode="after")
     def _one_kind_of_reference(self) -> Self:
@@ -78,6 +102,11 @@ class Sampling(Section):
     temperature: Annotated[float, Field(ge=0)] = 1.0
     top_k: Annotated[int, Field(ge=0)] = 50
     top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
+    stop: Annotated[
+        list[Annotated[Text, Field(min_length=1, max_length=200)]],
+        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+        Field(max_length=64),
+    ] = []
 
     @model_validator(mode="after")
     def _room_for_a_watermark(self) -> Self:

@@ -58,6 +58,7 @@ class _Scores:
             arm,
             metrics,
             variety=next((frame for _, frame in self._frames("variety", arm)), None),
+            texts=next((frame for _, frame in self._frames("texts", arm)), None),
             corpus=self._corpus(arm),
             detections=self._detections(arm),
             attacks={s.label: f for s, f in self._frames("attack", arm, lambda s: ["changed", "similarity"])},

@@ -97,3 +97,11 @@ def tokens(folder):
 def snapshot(folder):
     """Shows whether any file was written again."""
     return {path: (path.stat().st_mtime_ns, path.stat().st_size) for path in Path(folder).rglob("*.parquet")}
+
+
+def value(folder, arm, stat, metric, attack=None, level=None):
+    rows = pd.read_parquet(Path(folder) / "summary.parquet").query(
+        "arm == @arm and stat == @stat and metric == @metric"
+    )
+    rows = rows[rows.attack == attack] if attack else rows[rows.attack.isna()]
+    return (rows[rows.level == level] if level else rows).value.item()

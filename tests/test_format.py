@@ -26,7 +26,8 @@ def test_a_folder_of_version_1_gives_its_stored_results(ray_cluster, tmp_path, k
     before = snapshot(folder / "generations")
     wmeval("report" if keep_scores else "score", folder)
     assert snapshot(folder / "generations") == before
-    pd.testing.assert_series_equal(values(folder), values(STORED))
+    stored, found = values(STORED), values(folder)
+    pd.testing.assert_series_equal(found[found.index.isin(stored.index)], stored)
 
 
 def test_text_watermarked_in_version_1_is_still_detected(tmp_path):

@@ -11,8 +11,10 @@ from actors.checkpoint import Checkpoint
 from actors.codec import Codec
 from actors.prompting import Prompter
 from actors.settings import Framing
-from flows.prompts import build_prompts
-from flows.spec import Data
+from flows.documents import choose_documents
+from flows.models import framing_of
+from flows.prompts import prompts_table, tokenized
+from flows.spec import Data, Spec
 from wmcore import InputError
 
 
@@ -22,9 +24,10 @@ def build(tiny, tmp_path):
         if content is not None:
             (tmp_path / name).write_text(content)
         data = Data(source=str(tmp_path / name), **fields)
-        prompter = Prompter(Checkpoint.find(str(tiny("llama"))), Framing(data.template, data.chat))
-        table, notes = build_prompts(data, prompter, 6, seed)
-        return table.to_pydict(), notes, prompter
+        prompter = Prompter(Checkpoint.find(str(tiny("llama"))), framing_of(Spec(data=data), False, None))
+        documents, notes = choose_documents(data, seed)
+        documents, cuts = tokenized(documents, data, prompter, 6)
+        return prompts_table(documents).to_pydict(), notes + cuts, prompter
 
     return build
 

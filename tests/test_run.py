@@ -11,7 +11,7 @@ import pytest
 import sacrebleu
 import torch
 from rouge_score.rouge_scorer import RougeScorer
-from runs import gated_arm, generations, snapshot, tokens, wmeval, write_spec
+from runs import gated_arm, generations, snapshot, tokens, value, wmeval, write_spec
 from sklearn.metrics import roc_auc_score
 from tiny_models import make_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -46,14 +46,6 @@ def run(ray_cluster, tmp_path_factory):
         yield SimpleNamespace(home=home, model=model, spec=spec, out=home / "out", output=output)
 
 
-def value(folder, arm, stat, metric, attack=None, level=None):
-    rows = pd.read_parquet(folder / "summary.parquet").query(
-        "arm == @arm and stat == @stat and metric == @metric"
-    )
-    rows = rows[rows.attack == attack] if attack else rows[rows.attack.isna()]
-    return (rows[rows.level == level] if level else rows).value.item()
-
-
 def scores(folder, pattern, arm):
     (scorer,) = [
         path for path in (folder / "scores").glob(pattern) if "--" in pattern or "--" not in path.name
@@ -67,7 +59,9 @@ def test_the_folder_opens_as_it_is(run):
     query = f"select count(distinct arm), count(*) from '{run.out}/generations/*/*.parquet'"
     assert duckdb.sql(query).fetchall() == [(5, len(frame))]
     tokenizer = AutoTokenizer.from_pretrained(run.model)
-    assert list(frame.text) == [tokenizer.decode(ids, skip_special_tokens=True) for ids in frame.token_ids]
+    opening = tokenizer("bax").input_ids
+    whole = [tokenizer.decode([*opening, *ids], skip_special_tokens=True) for ids in frame.token_ids]
+    assert [f"bax{text}" for text in frame.text] == whole
     record = json.loads((run.out / "run.json").read_text())
     assert (record["format_version"], record["replicas"][0]["path"]) == (1, "shared")
     assert all(

@@ -60,7 +60,8 @@ def _reasoning(results: Results) -> Iterator[str]:
     shares = results.get("share", "unfinished_reasoning")
     counts = {arm: round(share.value * share.n) for arm, share in shares.items()}
     if total := sum(counts.values()):
-        yield f"{total:,} of {sum(share.n for share in shares.values()):,} answers never got past their reasoning:"
+        answers = sum(share.n for share in shares.values())
+        yield f"{total:,} of {answers:,} answers never got past their reasoning:"
         yield f"{listed(f'{arm} ({count:,})' for arm, count in counts.items() if count)}."
         yield "Metrics judge what follows the reasoning, so they score these as empty."
         yield "Raise sampling.max_new_tokens to give them room."

@@ -1,0 +1,87 @@
+"""The text of stored answers as scorers must read it: as a continuation, and apart from any reasoning."""
+
+import bisect
+import re
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from actors.codec import Codec
+from wmcore import Detection, Watermark
+
+# What opens and what closes a model's reasoning.
+REASONING_MARKERS = (
+    ("<think>", "</think>"),  # DeepSeek-R1, Qwen3, GLM, SmolLM3 and many more
+    ("[THINK]", "[/THINK]"),  # Magistral
+    ("<seed:think>", "</seed:think>"),
+    ("◁think▷", "◁/think▷"),  # Kimi
+    ("<thought>", "</thought>"),  # EXAONE Deep
+    ("<|START_THINKING|>", "<|END_THINKING|>"),  # Command A
+    ("<|channel>", "<channel|>"),  # Gemma 4
+    ("<|channel|>analysis", "<|channel|>final<|message|>"),  # gpt-oss
+)
+_PROMPT_TAIL = 12  # tokens: enough for any opening marker, and the line breaks after it
+
+
+def after_reasoning(
+    text: str, ids: Sequence[int] | None, input_ids: Sequence[int] | None, codec: Codec | None
+) -> str | None:
+    """What follows an answer's reasoning: all of it if it has none, and None if the reasoning never ends."""
+    # Markers may be special tokens, which the stored text leaves out.
+    marked = codec.decode(ids, special=True) if codec and ids else text
+    asked = codec.decode(input_ids[-_PROMPT_TAIL:], special=True) if codec and input_ids else ""
+    for _, closing in REASONING_MARKERS:
+        if closing in text:
+            return text.partition(closing)[2].lstrip()
+        if closing in marked and codec and ids:
+            return text[len(codec.decode(_through(closing, ids, codec))) :].lstrip()
+    opened = (marked.lstrip().startswith(o) or asked.rstrip().endswith(o) for o, _ in REASONING_MARKERS)
+    return None if any(opened) else text
+
+
+def _through(marker: str, ids: Sequence[int], codec: Codec) -> Sequence[int]:
+    """The shortest start of `ids` that holds the marker."""
+    return ids[
+        : bisect.bisect_left(
+            range(len(ids)), True, key=lambda n: marker in codec.decode(ids[:n], special=True)
+        )
+    ]
+
+
+def knows_reasoning(codec: Codec) -> bool:
+    return any(codec.has_token(opening.removesuffix("analysis")) for opening, _ in REASONING_MARKERS)
+
+
+def with_leading_spaces(texts: list[str], ids: list[list[int] | None], codec: Codec) -> list[str]:
+    """Imported answers, with the first space that a SentencePiece tokenizer drops in decoding them alone."""
+    if not (codec.continues and codec.has_dummy_prefix):
+        return texts
+    alone, kept = codec.continuing(False), any(re.match(r" \w", text) for text in texts)
+
+    def restored(text: str, tokens: list[int] | None) -> str:
+        if tokens is not None:
+            return codec.decode(tokens) if text == alone.decode(tokens) else text
+        return f" {text}" if text[:1].isalnum() and not kept else text
+
+    return list(map(restored, texts, ids))
+
+
+def detect_foreign(
+    mark: Watermark, codec: Codec, texts: Sequence[str], detector: str, **options: Any
+) -> Detection:
+    """For texts from elsewhere, whose first space may be lost. One token more shifts every position key.
+
+    So such a text is read both with and without one, and its p-value is doubled.
+    """
+    found = mark.detect(codec.encode(texts), detector, **options)
+    if mark.settings.get("keys") != "position" or not (codec.continues and codec.has_dummy_prefix):
+        return found
+    other = mark.detect(codec.encode([f" {text}" for text in texts]), detector, **options)
+    doubtful = np.array([not re.match(r" \S", text) for text in texts], bool)
+    better = doubtful & (other.log10_p < found.log10_p)
+    best = Detection(
+        **{name: np.where(better, vars(other)[name], values) for name, values in vars(found).items()}
+    )
+    return replace(best, log10_p=np.minimum(best.log10_p + doubtful * np.log10(2), 0))
