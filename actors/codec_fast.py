@@ -79,7 +79,15 @@ class FastBackend:
             "normalizer": {"type": "Sequence", "normalizers": normalizers},
             "pre_tokenizer": {"type": "Sequence", "pretokenizers": splitters},
         }
-        return _build(json.dumps(json.loads(self._own.to_str()) | steps))
+        description = json.loads(self._own.to_str()) | steps
+        # Prepend makes the prefix a part of each normalized added token, which has to keep it.
+        prefix = "".join(step.get("prepend", "") for step in _steps(self._own.normalizer))
+        for token in description["added_tokens"]:
+            spellings = (token["content"], prefix + token["content"])
+            # A token that the model has under either spelling would change its id.
+            if token["normalized"] and all(self._own.model.token_to_id(s) is None for s in spellings):
+                token["content"] = spellings[1]
+        return _build(json.dumps(description))
 
     def _continue_word(self, text: str) -> tuple[list[int], list[int]]:
         """WordPiece's ids and their ends, with `##` pieces for a first word that joins the prompt's last."""
@@ -96,16 +104,16 @@ class FastBackend:
         word, prefix = joined[1:], own.model.continuing_subword_prefix
         if len(word) > own.model.max_input_chars_per_word:
             return ids, ends
-        first: list[Any] = []
+        first: list[int] = []
         cuts = [0]
         while (start := cuts[-1]) < len(word):
-            known = (
-                end for end in range(len(word), start, -1) if self.in_vocabulary(prefix + word[start:end])
-            )
-            if (end := next(known, None)) is None:
+            for end in range(len(word), start, -1):
+                if (token := own.token_to_id(prefix + word[start:end])) is not None:
+                    first.append(token)
+                    cuts.append(end)
+                    break
+            else:
                 return ids, ends
-            first.append(own.token_to_id(prefix + word[start:end]))
-            cuts.append(end)
         return first + ids[count:], [*(min(cut, last) for cut in cuts[1:-1]), last, *ends[count:]]
 
     @cached_property

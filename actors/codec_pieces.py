@@ -10,9 +10,9 @@ def find_anchor(word: list[int], size: int, decode: Callable[[list[int]], str]) 
     """A token that stands in for an ordinary prompt, and its text. The end of `word` is tried first."""
     for token in itertools.chain(word[-1:], range(size)):
         text = decode([token])
-        if text[-1:].isalnum():
+        if text[-1:].strip() and text.isprintable() and "\ufffd" not in text:
             return [token], text
-    raise ValueError("The tokenizer has no token that ends in a letter or a digit.")
+    raise ValueError("The tokenizer has no token that writes a visible character.")
 
 
 def repair_bytes(tokens: Iterable[str]) -> list[str]:
