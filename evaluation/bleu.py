@@ -16,7 +16,7 @@ import numpy as np
 import regex
 from sacrebleu.metrics import BLEU, CHRF
 
-from evaluation.words import UNSPACED
+from evaluation.words import UNSPACED, is_spaced, space_out
 from wmcore.errors import InputError
 
 Name = Literal["bleu", "chrf"]
@@ -91,13 +91,19 @@ def check_tokenizer(tokenize: str) -> None:
 
 
 def self_bleu(texts: Sequence[str], tokenize: str = "13a") -> list[float]:
-    """Each text's sentence BLEU with all the others as its references. NaN for a lone text."""
+    """Each text's sentence BLEU with all the others as its references. NaN for a lone text.
+
+    `auto` is 13a if all the texts are spaced. Otherwise it is zh, with the letters of the other unspaced
+    scripts split too. The two all but agree on spaced words, so arms that choose differently still compare.
+    `char` would not do: one Japanese answer would have the English ones scored letter by letter.
+    """
     if len(texts) < 2:
         return [math.nan] * len(texts)
-    if tokenize == "auto":
-        tokenize = choose_tokenizer(texts)
     copies = Counter(texts)
-    tokens = [_tokens(text, tokenize) for text in copies]
+    if tokenize == "auto" and not all(map(is_spaced, copies)):
+        tokens = [_tokens(space_out(text), "zh") for text in copies]
+    else:
+        tokens = [_tokens(text, "13a" if tokenize == "auto" else tokenize) for text in copies]
     matches = _matches_in_others(tokens, np.array(list(copies.values())) > 1)
     lengths = sorted(np.repeat([len(t) for t in tokens], list(copies.values())).tolist())
     scores = {}

@@ -12,6 +12,8 @@ UNSPACED = r"\p{Han}\p{Hiragana}\p{Katakana}ー\p{Thai}\p{Lao}\p{Khmer}\p{Myanma
 _SPACED = rf"[[\p{{L}}\p{{N}}]--[{UNSPACED}]]"
 _WORD = regex.compile(rf"{_SPACED}[{_SPACED}\p{{M}}]*|[\p{{L}}\p{{N}}]\p{{M}}*", regex.V1)
 _UNSPACED_LETTER = regex.compile(rf"[[\p{{L}}\p{{N}}]&&[{UNSPACED}]]", regex.V1)
+_UNSPACED_RUN = regex.compile(f"[{UNSPACED}]+")
+_LONGEST_TERM = 4
 _ASCII_WORD = re.compile("[a-z0-9]+")
 # Soft hyphens, joiners and variation selectors change how a word is drawn, not which word it is.
 _INVISIBLE = re.compile("[\u00ad\u200c\u200d\u2060\ufe00-\ufe0f]")
@@ -20,9 +22,23 @@ _INVISIBLE = re.compile("[\u00ad\u200c\u200d\u2060\ufe00-\ufe0f]")
 def count_words(text: str) -> int:
     """What spaces separate is one word, unless it holds an unspaced script, whose letters each count."""
     chunks = text.split()
-    if text.isascii() or not _UNSPACED_LETTER.search(text):
-        return len(chunks)
-    return sum(len(words(chunk)) if _UNSPACED_LETTER.search(chunk) else 1 for chunk in chunks)
+    count = len(chunks)
+    for chunk in () if text.isascii() else filter(_UNSPACED_LETTER.search, chunks):
+        between = _UNSPACED_LETTER.split(chunk)
+        letters = len(between) - 1
+        count += letters + sum(1 for part in between if _WORD.search(part)) - 1
+    return count
+
+
+def is_spaced(text: str) -> bool:
+    """Whether spaces separate the words, apart from a few short names or terms in an unspaced script."""
+    runs = [] if text.isascii() else list(map(len, _UNSPACED_RUN.findall(text)))
+    return not runs or (max(runs) <= _LONGEST_TERM and 2 * sum(runs) <= len(text.split()))
+
+
+def space_out(text: str) -> str:
+    """Puts spaces around each character of an unspaced script."""
+    return _UNSPACED_RUN.sub(lambda run: f" {' '.join(run[0])} ", text)
 
 
 def words(text: str, stem: bool = False) -> list[str]:

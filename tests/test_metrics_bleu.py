@@ -102,6 +102,48 @@ def test_self_bleu_equals_sacrebleu_with_the_others_as_references(tokenize):
         assert bleu.self_bleu(texts, tokenize) == expected
 
 
+def against_the_others(texts, tokenize):
+    return [
+        sacrebleu.sentence_bleu(text, texts[:i] + texts[i + 1 :], tokenize=tokenize).score
+        for i, text in enumerate(texts)
+    ]
+
+
+ENGLISH = [
+    f"Today the weather is good, so we all go to the park to {verb}." for verb in ("walk", "run", "read")
+]
+CHINESE = ["今天的天气很好所以我们一起去公园" + verb for verb in ("散步", "跑步", "看书")]
+
+
+@pytest.mark.parametrize(
+    ("texts", "tokenize"),
+    [
+        (ENGLISH, "13a"),
+        (["Кот спит на ковре — “тихо”.", "Кот спит на полу.", "안녕 세상", "हिन्दी भाषा"], "13a"),
+        ([text.replace("the park", "北京's park") for text in ENGLISH], "13a"),
+        (CHINESE, "zh"),
+        (["我们用 Transformer 模型翻译3.5句话。", "我们用BERT模型翻译。", "We use a Transformer."], "zh"),
+        (ENGLISH * 20 + CHINESE, "zh"),
+        (["是的", "是"], "zh"),
+        (["猫は畳の上で寝ている。", "犬は畳の上で「ビール」を飲む。", "東京都庁"], "char"),
+        (["แมวนอนบนเสื่อ ทุกวัน", "หมานอนบนเสื่อ"], "char"),
+    ],
+)
+def test_self_bleu_follows_the_script_of_the_answers(texts, tokenize):
+    assert bleu.self_bleu(texts, "auto") == against_the_others(texts, tokenize)
+    for text in texts:
+        assert bleu.self_bleu([text] * 2, "auto") == pytest.approx([100, 100])
+
+
+def test_self_bleu_of_chinese_answers():
+    assert np.mean(bleu.self_bleu(CHINESE, "auto")) == pytest.approx(88.71, abs=0.005)
+
+
+@pytest.mark.parametrize("other", [CHINESE[0], "猫は畳の上で寝ている。" * 50, "แมวนอนบนเสื่อ" * 50])
+def test_an_answer_in_another_script_leaves_the_self_bleu_of_the_rest_alone(other):
+    assert bleu.self_bleu([*ENGLISH, other], "auto")[:-1] == bleu.self_bleu(ENGLISH, "auto")
+
+
 def test_self_bleu_at_the_edges():
     assert bleu.self_bleu([]) == []
     assert math.isnan(bleu.self_bleu(["alone"])[0])

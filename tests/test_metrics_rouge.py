@@ -42,6 +42,7 @@ def test_lsum_breaks_ties_as_rouge_score_does():
         ("我用GPT4写。", 4),
         ("Beijing's name -- 北京 -- is short", 8),
         ("猫がビール", 5),
+        ("圆周率是3.14，对。", 6),
         ("น้ำดี", 3),
     ],
 )
