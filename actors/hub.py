@@ -1,45 +1,114 @@
 """A model's files, from a hub or from its cache."""
 
+import glob
 import json
+from collections.abc import Collection
+from fnmatch import fnmatch
 from pathlib import Path
 
+from actors.hub_errors import ask_hub
 from wmcore.errors import InputError
 
 DESCRIPTION_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.spm", "*.tiktoken"]
 WEIGHT_FILES = ["*.safetensors", "pytorch_model*.bin"]
 VOCABULARY_FILES = ["tokenizer.json", "vocab.*", "*.model", "*.spm"]
 
+_CONFIGS = ("config.json", "adapter_config.json")
+# Without one of these a model still loads, but with other tokens, another template or other end tokens.
+_SETTINGS = (
+    *_CONFIGS,
+    "generation_config.json",
+    "tokenizer_config.json",
+    "special_tokens_map.json",
+    "added_tokens.json",
+    "chat_template.jinja",
+)
+# Each in the order in which transformers and PEFT look for them.
+_MODEL_WEIGHTS = (
+    "model.safetensors",
+    "model.safetensors.index.json",
+    "pytorch_model.bin",
+    "pytorch_model.bin.index.json",
+)
+_ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
+
 
 def hub_snapshot(name: str, revision: str | None, weights: bool) -> Path:
     """The model's folder in the hub cache. The hub is asked only while the cached copy is incomplete."""
-    from huggingface_hub import snapshot_download, try_to_load_from_cache
+    from huggingface_hub import try_to_load_from_cache
 
-    cached = try_to_load_from_cache(name, "config.json", revision=revision)
-    if isinstance(cached, str):
-        folder = Path(cached).parent
-        if holds(folder, VOCABULARY_FILES) and _holds_weights(folder):
-            return folder
-    try:
-        folder = Path(snapshot_download(name, revision=revision, allow_patterns=DESCRIPTION_FILES))
-        for glob in WEIGHT_FILES if weights else []:
-            if not _holds_weights(folder):
-                snapshot_download(name, revision=folder.name, allow_patterns=[glob])
-    except Exception as error:  # The hub's client raises its HTTP library's errors as well as its own.
-        reason = str(error).strip().partition("\n")[0][:300]
-        raise InputError(
-            f"the model {name} is no local path, and the hub did not give it: {reason}"
-        ) from error
-    return folder
+    for config in _CONFIGS:
+        cached = try_to_load_from_cache(name, config, revision=revision)
+        if isinstance(cached, str) and _is_complete(name, Path(cached).parent, weights):
+            return Path(cached).parent
+    problem = f"the model {name} is no local path, is not in the cache, and the hub did not give it"
+    return ask_hub(lambda: _download(name, revision, weights), problem)
 
 
 def holds(folder: Path, globs: list[str]) -> bool:
-    return any(any(folder.glob(glob)) for glob in globs)
+    return any(any(folder.glob(pattern)) for pattern in globs)
 
 
-def _holds_weights(folder: Path) -> bool:
-    for index in folder.glob("*.index.json"):
-        if all(
-            (folder / name).exists() for name in set(json.loads(index.read_text())["weight_map"].values())
-        ):
-            return True
-    return holds(folder, ["model.safetensors", "pytorch_model.bin"])
+def _download(name: str, revision: str | None, weights: bool) -> Path:
+    from huggingface_hub import model_info, snapshot_download
+
+    # Subfolders hold other formats, such as original/ and onnx/, and a trainer's checkpoints.
+    folder = Path(
+        snapshot_download(name, revision=revision, allow_patterns=DESCRIPTION_FILES, ignore_patterns="*/*")
+    )
+    listed = _listing(name, folder.name)
+    if listed is None:
+        # The client hid a failure and gave what it had cached. Asking again raises the cause.
+        model_info(name, revision=revision)
+        raise ConnectionError("the hub did not list the model's files")
+    if weights:
+        files = _weight_files(folder, listed)
+        if absent := sorted(set(files) - listed):
+            raise InputError(f"the index of the model {name} names {absent[0]}, which the hub does not have")
+        if not files:
+            raise InputError(f"the model {name} has no weights: it needs one of {', '.join(_MODEL_WEIGHTS)}")
+        snapshot_download(name, revision=folder.name, allow_patterns=list(map(glob.escape, files)))
+    return folder
+
+
+def _listing(name: str, commit: str) -> set[str] | None:
+    """The repository's files, if the client has cached their list. Its older versions did not."""
+    from huggingface_hub import get_cached_repo_tree
+    from huggingface_hub.errors import CachedRepoTreeNotFoundError
+
+    try:
+        return {file.path for file in get_cached_repo_tree(name, revision=commit)}
+    except CachedRepoTreeNotFoundError:
+        return None
+
+
+def _is_complete(name: str, folder: Path, weights: bool) -> bool:
+    """Whether all that the loaders read is there. A copy that transformers cached holds no more than that."""
+    present = {file.name for file in folder.iterdir() if file.exists()}
+    listed = _listing(name, folder.name)
+    if listed is None:
+        if not holds(folder, [*VOCABULARY_FILES, "adapter_config.json"]):
+            return False
+        listed = present
+    vocabulary = ["tokenizer.json"] if "tokenizer.json" in listed else [*VOCABULARY_FILES, "merges.txt"]
+    patterns = [*_SETTINGS, *vocabulary]
+    if any("/" not in file and fnmatch(file, pattern) for file in listed - present for pattern in patterns):
+        return False
+    if not weights:
+        return True
+    # Whichever format is cached will do, but an adapter needs its own weights and a model its own.
+    kinds = [kind for kind in (_MODEL_WEIGHTS, _ADAPTER_WEIGHTS) if listed.intersection(kind)]
+    found = [_weight_files(folder, present.intersection(kind)) for kind in kinds]
+    return bool(found) and all(files and all((folder / file).exists() for file in files) for files in found)
+
+
+def _weight_files(folder: Path, available: Collection[str]) -> list[str]:
+    """The files of one format, and of a sharded model only those that its index names."""
+    files = []
+    for kind in (_MODEL_WEIGHTS, _ADAPTER_WEIGHTS):
+        first = next((file for file in kind if file in available), None)
+        if first and first.endswith(".json"):
+            files += sorted(set(json.loads((folder / first).read_text())["weight_map"].values()))
+        elif first:
+            files.append(first)
+    return files

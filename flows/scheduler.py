@@ -156,7 +156,7 @@ class Scheduler:
             _raise(outcome, call.name)
         if call.pool and call.replica:
             # A replica whose start failed holds no model.
-            if isinstance(outcome, Failure) and (outcome.kind != "passing" or not call.job):
+            if isinstance(outcome, Failure) and (outcome.kind != "transient" or not call.job):
                 self._lose(call.pool, call.replica, outcome)
             else:
                 self.pools[call.pool].rest(call.replica)

@@ -4,7 +4,6 @@ import contextlib
 import errno
 import functools
 import math
-import os
 import pickle
 import socket
 import time
@@ -15,6 +14,8 @@ from typing import Any, Literal
 
 import cloudpickle
 
+from actors.allowance import usable_cpus
+from actors.hub_errors import hub_was_unavailable
 from flows.ray_start import Environment, apply
 from flows.storage import StorageError, Store
 from wmcore.errors import InputError
@@ -38,13 +39,13 @@ class Done:
 class Failure:
     """Returned and not raised, so that whatever Ray does raise is about the infrastructure."""
 
-    # "passing": a store's fault that may pass. "lost" and "memory": the driver's words for a dead worker.
-    kind: Literal["input", "storage", "bug", "passing", "lost", "memory"]
+    # "transient": a store's or a hub's fault. "lost" and "memory": the driver's words for a dead worker.
+    kind: Literal["input", "storage", "bug", "transient", "lost", "memory"]
     message: str
 
     @property
     def worth_retrying(self) -> bool:
-        return self.kind in ("passing", "lost", "memory")
+        return self.kind in ("transient", "lost", "memory")
 
 
 def pack(environment: Environment, *calls: Callable[[], Any]) -> bytes:
@@ -59,9 +60,10 @@ def execute(parcel: bytes) -> Done | Failure:
         calls, start = pickle.loads(pickled), time.monotonic()
         return Done([call() for call in calls][-1], time.monotonic() - start)
     except InputError as error:
-        return Failure("input", "\n".join([str(error), *getattr(error, "__notes__", [])]))
+        kind: Any = "transient" if hub_was_unavailable(error) else "input"
+        return Failure(kind, "\n".join([str(error), *getattr(error, "__notes__", [])]))
     except StorageError as error:
-        return Failure("passing" if error.passing else "storage", str(error))
+        return Failure("transient" if error.passing else "storage", str(error))
     except (Exception, SystemExit) as error:
         # A plugin's sys.exit() is a bug, but Ray too raises SystemExit, in a worker that is told to end.
         if hasattr(error, "ray_terminate_msg"):
@@ -85,7 +87,7 @@ def hold(load: Callable[[float], Any], cpus: float, gpus: float, halvings: int) 
     from actors.memory import tune_host_memory
 
     # Ray gives an actor one thread, whatever it reserved.
-    torch.set_num_threads(max(1, min(math.floor(cpus), os.cpu_count() or 1)))
+    torch.set_num_threads(max(1, min(math.floor(cpus), usable_cpus())))
     tune_host_memory()
     held = load(gpus)
     # On CPUs a lack of memory raises nothing: Ray ends the replica, and its successor takes smaller batches.
