@@ -63,6 +63,34 @@ def check(spec: SpecName, changes: Changes = None) -> None:
 
 
 @app.command()
+def fetch(
+    spec: SpecName,
+    changes: Changes = None,
+    refresh: Annotated[bool, typer.Option("--refresh", help="Read a hub data set anew.")] = False,
+) -> None:
+    """Cache every model and the prompts of a spec, so that it then runs offline."""
+    from flows import first_run
+
+    _exit_by(lambda: first_run.fetch(spec, changes or [], refresh))
+
+
+@app.command("try")
+def try_(
+    spec: SpecName,
+    changes: Changes = None,
+    address: Address = None,
+    out: Annotated[
+        str | None,
+        typer.Option(metavar="DIR", help="Where to make the scratch folder. Workers must see it."),
+    ] = None,
+) -> None:
+    """Take a few prompts through every stage, and estimate the hours that the whole run would take."""
+    from flows import first_run
+
+    _exit_by(lambda: first_run.try_(spec, changes or [], address, out))
+
+
+@app.command()
 def audit(spec: SpecName, changes: Changes = None) -> None:
     """Test each watermark without a model: is it distortion-free, and are its p-values valid?"""
     from flows import inspection
@@ -165,6 +193,7 @@ def init(file: Annotated[str, typer.Argument(metavar="FILE")] = "spec.yaml") -> 
 
 def _exit_by(command: Callable[[], bool]) -> None:
     """0: complete. 2: the user's input is wrong. 1: anything else."""
+    from actors.hub_errors import hub_was_unavailable
     from flows.jobs import JobError
     from flows.storage import StorageError
 
@@ -172,7 +201,9 @@ def _exit_by(command: Callable[[], bool]) -> None:
         raise typer.Exit(0 if command() else 1)
     except (InputError, JobError, StorageError) as error:
         print(f"error: {error}", file=sys.stderr)
-        raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
+        raise typer.Exit(
+            2 if isinstance(error, InputError) and not hub_was_unavailable(error) else 1
+        ) from None
     except KeyboardInterrupt:
         print("Interrupted. What is finished is kept, and the same command resumes.", file=sys.stderr)
         raise typer.Exit(1) from None

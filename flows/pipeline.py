@@ -45,6 +45,11 @@ def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, 
 
 def fill(folder: Folder, cluster: Cluster, generate: bool) -> None:
     """Makes the scores that the folder lacks and, with `generate`, the shards."""
+    run_jobs(folder, cluster, missing_jobs(folder, generate))
+
+
+def missing_jobs(folder: Folder, generate: bool) -> list[Job]:
+    """Clears away what is unfinished or outdated, and returns the jobs that make what is then missing."""
     for stage in (GENERATIONS, SCORES) if generate else (SCORES,):
         folder.store.delete_unfinished(stage)
     inventory = Inventory.take(folder)
@@ -65,7 +70,7 @@ def fill(folder: Folder, cluster: Cluster, generate: bool) -> None:
         generating = generation_jobs(folder, inventory, marks())
     jobs = [*dict.fromkeys(generating.values()), *scoring_jobs(folder, inventory, generating, marks)]
     folder.save_record()
-    run_jobs(folder, cluster, jobs)
+    return jobs
 
 
 def publish(folder: Folder, cluster: Cluster) -> tuple[bool, bool]:

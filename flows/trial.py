@@ -1,0 +1,196 @@
+"""A small run of a spec in a scratch folder, and what the whole run would take at its pace."""
+
+import contextlib
+import itertools
+import shutil
+import tempfile
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from flows import pipeline
+from flows.folder import PROMPTS, Folder
+from flows.inventory import Inventory
+from flows.jobs import Job, JobError, Reservation
+from flows.plan import Plan, plan_run, shard_layout
+from flows.ray_start import Cluster, connect
+from flows.record import Layout, Record, Scorer
+from flows.reporting import write_report
+from flows.resources import live_nodes
+from flows.spec import Spec
+from flows.storage import StorageError, Store
+from flows.summary import summarize
+from flows.trial_timing import Pace, spread, time_generator, time_scorer
+from wmcore.errors import InputError
+
+_GENERATING_SECONDS = 20  # What the answers that are scored may take, with those of any rewriter.
+_FEWEST_TOKENS, _MOST_SAMPLES, _TYPICAL_PROMPTS = 16, 32, 2
+
+
+@dataclass(frozen=True)
+class Trial:
+    pace: Pace
+    whole: Record  # the run that was asked for
+    tried: Record  # the one that went through every stage
+    longest_prompt: int  # in tokens
+    replicas: int
+    cpus: float
+    generation_hours: float
+    scoring_hours: float
+
+    @property
+    def hours(self) -> float:
+        return self.generation_hours + self.scoring_hours
+
+
+def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str | None = None) -> Trial:
+    """`out` is where the scratch folder is made, and then removed."""
+    plan = plan_run(spec, spec_folder)
+    whole = plan.record
+    whole.scorers = pipeline.scorers_for(whole, plan.prompts)
+    lengths = plan.prompts["input_ids"].combine_chunks().value_lengths().to_pylist()
+    by_length = sorted(range(len(lengths)), key=lengths.__getitem__)
+    chosen = sorted({by_length[-1], *spread(by_length, _TYPICAL_PROMPTS)})
+    with (
+        connect(address) as cluster,
+        _scratch(out or (tempfile.gettempdir() if cluster.private else ".")) as at,
+    ):
+        reservation = pipeline.reservation_for(whole)
+        whole.layout = shard_layout(whole, bool(reservation.gpus), _replicas(reservation))
+        timed = _folder(f"{at}/timed", plan, chosen, reservation, {})
+        pace = _time_generator(timed, cluster, plan, by_length)
+        small = _folder(f"{at}/scored", plan, chosen, reservation, _affordable(whole, len(chosen), pace))
+        small.record.scorers = pipeline.scorers_for(small.record, plan.prompts)
+        timings = _run_every_stage(small, cluster)
+        replicas, cpus = _replicas(reservation), max(1, sum(node.cpus for node in live_nodes()))
+
+    # The timed replica had a CPU to itself, which those that reserve a fraction of one will not.
+    working = min(replicas, whole.layout.shards) * (1 if reservation.gpus else min(1, reservation.cpus))
+    rows = whole.layout.prompts * len(whole.arms) * spec.sampling.samples
+    generation = whole.layout.prompts * pace.seconds_per_prompt
+    generation += rows * max(0, pace.tokens_per_answer - 1) * pace.seconds_per_token
+    longer = max(1, pace.tokens_per_answer / small.record.spec.sampling.max_new_tokens)
+    scoring = sum(
+        seconds * _growth(scorer, small.record, whole, longer) / (working if has_model else cpus)
+        for scorer, has_model, seconds in timings
+    )
+    return Trial(
+        pace, whole, small.record, max(lengths), replicas, cpus, generation / working / 3600, scoring / 3600
+    )
+
+
+def _replicas(reservation: Reservation) -> int:
+    return reservation.replicas or max(1, sum(node.fits(reservation) for node in live_nodes()))
+
+
+def _folder(
+    location: str, plan: Plan, chosen: list[int], reservation: Reservation, sampling: dict[str, int]
+) -> Folder:
+    """The chosen prompts as one shard, for one replica that reserves what each of the whole run's would."""
+    spec = plan.record.spec
+    resources = {"replicas": 1, "cpus_per_replica": reservation.cpus, "gpus_per_replica": reservation.gpus}
+    spec = spec.model_copy(
+        update={
+            "sampling": spec.sampling.model_copy(update=sampling),
+            "resources": spec.resources.model_copy(update=resources),
+        }
+    )
+    layout = Layout.of(len(chosen), len(chosen), spec.sampling.samples)
+    record = plan.record.model_copy(update={"spec": spec, "layout": layout, "scorers": [], "replicas": []})
+    folder = Folder(Store(location), record)
+    folder.save_record()
+    folder.write(PROMPTS, plan.prompts.take(chosen))
+    folder.save_codec(plan.prompter.codec)
+    return folder
+
+
+def _time_generator(folder: Folder, cluster: Cluster, plan: Plan, by_length: list[int]) -> Pace:
+    (generating,) = pipeline.missing_jobs(folder, generate=True)
+    marks, inputs = pipeline.watermarks(folder.record), plan.prompts["input_ids"]
+    run = partial(
+        time_generator,
+        inputs=inputs.take(spread(by_length, plan.record.layout.prompts_per_shard)).to_pylist(),
+        longest=inputs[by_length[-1]].as_py(),
+        marks=[marks.get(arm) for arm in folder.record.arms],
+        samples=folder.record.spec.sampling.samples,
+    )
+    paces: list[Pace] = []
+    job = Job("timing the generator", "the timed batch", run, generating.pool, on_result=paces.append)
+    pipeline.run_jobs(folder, cluster, [job])
+    return paces[0]
+
+
+def _affordable(whole: Record, prompts: int, pace: Pace) -> dict[str, int]:
+    """Every arm is kept. Samples are given up first, and then the answers' length."""
+    sampling, groups = whole.spec.sampling, prompts * len(whole.arms)
+    passes = 1 + sum(len(scorer.settings.get("legs", ())) for scorer in whole.scorers)
+    tokens = pace.tokens_per_second * _GENERATING_SECONDS / passes / groups
+    samples = min(sampling.samples, _MOST_SAMPLES, max(2, int(tokens / max(1, pace.tokens_per_answer))))
+    length = sampling.max_new_tokens
+    if samples * pace.tokens_per_answer > tokens:
+        length = min(length, max(_FEWEST_TOKENS, int(tokens / samples)))
+    return {
+        "samples": samples,
+        "max_new_tokens": length,
+        "min_new_tokens": min(length, sampling.min_new_tokens),
+    }
+
+
+def _run_every_stage(folder: Folder, cluster: Cluster) -> list[tuple[Scorer, bool, float]]:
+    """All but tracking. Returns each scoring job's scorer, whether it holds a model, and its seconds."""
+    timings: list[tuple[Scorer, bool, float]] = []
+
+    def note(scorer: Scorer, has_model: bool, seconds: float) -> None:
+        timings.append((scorer, has_model, seconds))
+
+    jobs = pipeline.missing_jobs(folder, generate=True)
+    for job in jobs:
+        block: Any = job.run.keywords.get("block") if isinstance(job.run, partial) else None
+        if block:
+            job.run, job.on_result = (
+                partial(time_scorer, job.run),
+                partial(note, block.scorer, bool(job.pool)),
+            )
+    pipeline.run_jobs(folder, cluster, jobs)
+    inventory = Inventory.take(folder)
+    summary = summarize(folder, inventory, partial(pipeline.run_jobs, folder, cluster))
+    if not summary or inventory.missing():
+        raise JobError("\n  ".join(["the trial is partial. Missing:", *inventory.missing()]))
+    write_report(folder, inventory, summary)
+    return timings
+
+
+def _growth(scorer: Scorer, tried: Record, whole: Record, longer: float) -> float:
+    """How many times as many tokens the scorer reads in the whole run."""
+    if scorer.kind == "examples":
+        return 1
+    limits = [s.settings.get("samples") for s in tried.scorers if s.id in (scorer.id, scorer.reads)]
+
+    def answers(record: Record) -> int:
+        return record.layout.prompts * min(filter(None, [record.spec.sampling.samples, *limits]))
+
+    return longer * answers(whole) / answers(tried)
+
+
+@contextlib.contextmanager
+def _scratch(parent: str) -> Iterator[str]:
+    """A new folder in `parent`. It is removed after, with the folders that were made to hold it."""
+    outer, name = Store(parent), f"wmeval-try-{uuid.uuid4().hex[:12]}"
+    outer.check_bucket()
+    path = Path(outer.path(name))
+    made = [] if outer.remote else list(itertools.takewhile(lambda above: not above.exists(), path.parents))
+    try:
+        yield outer.locate(name)
+    finally:
+        # A failure here must not hide the trial's own.
+        with contextlib.suppress(OSError, InputError, StorageError):
+            if outer.remote:
+                for file in outer.names(name):
+                    outer.delete(file)
+            else:
+                shutil.rmtree(path, ignore_errors=True)
+            for folder in made:
+                folder.rmdir()

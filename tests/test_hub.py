@@ -1,0 +1,194 @@
+"""Models and data sets from a stand-in hub: what is asked for, what is retried, and what works offline."""
+
+import datetime
+import io
+import json
+import os
+import shutil
+from decimal import Decimal
+from functools import partial
+
+import huggingface_hub
+import pyarrow as pa
+import pyarrow.parquet as pq
+import pytest
+from runs import tokens, wmeval, wmeval_process, write_spec
+from stand_in_hub import Hub, files_of
+from tiny_models import sentence
+
+from actors import hub_errors
+from actors.hub import hub_snapshot
+from flows import hub_data, worker
+from flows.spec import Data
+from wmcore.errors import InputError
+
+DESCRIPTION = {"config.json": b"{}", "tokenizer.json": b"{ }", "chat_template.jinja": b"template"}
+WHOLE = DESCRIPTION | {"model.safetensors": b"weights"}
+
+
+@pytest.fixture
+def hub(tmp_path, monkeypatch):
+    """This process's clients use it, and so do commands that are started from here."""
+    import datasets  # It copies the client's settings when it is imported.
+
+    server = Hub()
+    template = server.url + "/{repo_id}/resolve/{revision}/{filename}"
+    settings = {"ENDPOINT": server.url, "HF_HUB_OFFLINE": False, "HF_HUB_CACHE": str(tmp_path / "hf/hub")}
+    for name, value in (settings | {"HUGGINGFACE_CO_URL_TEMPLATE": template}).items():
+        monkeypatch.setattr(huggingface_hub.constants, name, value)
+    monkeypatch.setattr(huggingface_hub.hf_api.api, "endpoint", server.url)
+    settings = {"HF_ENDPOINT": server.url, "HF_HUB_OFFLINE": False, "HF_DATASETS_CACHE": tmp_path / "hf/sets"}
+    for name, value in settings.items():
+        monkeypatch.setattr(datasets.config, name, value)
+    variables = {"HF_ENDPOINT": server.url, "HF_HOME": tmp_path / "hf", "WMEVAL_CACHE": tmp_path / "cache"}
+    for name, value in (variables | {"HF_HUB_DISABLE_XET": 1, "HF_HUB_DISABLE_TELEMETRY": 1}).items():
+        monkeypatch.setenv(name, str(value))
+    for name in ("HF_HUB_OFFLINE", "HF_HUB_CACHE", "HF_TOKEN"):
+        monkeypatch.delenv(name, raising=False)
+    monkeypatch.setattr(hub_errors, "FIRST_WAIT_SECONDS", 0)
+    yield server
+    server.go_away()
+
+
+def index(*files):
+    return json.dumps({"weight_map": {f"tensor{n}": file for n, file in enumerate(files)}}).encode()
+
+
+def parquet(rows):
+    buffer = io.BytesIO()
+    pq.write_table(pa.Table.from_pylist(rows), buffer)
+    return buffer.getvalue()
+
+
+def failing(fault, times, part=""):
+    faults = [fault] * times
+    return lambda path: faults.pop() if faults and part in path else None
+
+
+SHARDS = ["model-00001-of-00002.safetensors", "model-00002-of-00002.safetensors"]
+BINS = ["pytorch_model-00001-of-00002.bin", "pytorch_model-00002-of-00002.bin"]
+INDEXES = {"model.safetensors.index.json": index(*SHARDS), "pytorch_model.bin.index.json": index(*BINS)}
+OTHERS = ["consolidated.safetensors", "original/model.safetensors", "original/params.json", "model.gguf"]
+
+
+@pytest.mark.parametrize(
+    ("described", "wanted", "unwanted"),
+    [
+        (DESCRIPTION | INDEXES, SHARDS, BINS),
+        (DESCRIPTION | {"pytorch_model.bin.index.json": index(*BINS)}, BINS, []),
+        (DESCRIPTION, ["model.safetensors"], ["pytorch_model.bin", "model.fp16.safetensors"]),
+        (DESCRIPTION, ["pytorch_model.bin"], ["training_args.bin"]),
+        ({"adapter_config.json": b"{}"}, ["adapter_model.safetensors"], ["adapter_model.bin"]),
+        ({"adapter_config.json": b"{}"}, ["adapter_model.bin"], []),
+    ],
+)
+def test_one_set_of_weights_is_downloaded_and_then_needs_no_hub(hub, described, wanted, unwanted):
+    commit = hub.publish("a/model", described | {name: name.encode() for name in wanted + unwanted + OTHERS})
+    assert hub_snapshot("a/model", None, weights=False).name == commit
+    assert hub.files_asked_for("a/model") == set(described)
+    folder = hub_snapshot("a/model", commit, weights=True)
+    assert hub.files_asked_for("a/model") == set(files_of(folder)) == {*described, *wanted}
+    hub.requests.clear()
+    assert {hub_snapshot("a/model", r, weights) for r in (None, commit) for weights in (False, True)} == {
+        folder
+    }
+    assert not hub.requests
+
+
+@pytest.mark.parametrize("lost", ["chat_template.jinja", "tokenizer.json", SHARDS[1]])
+def test_an_interrupted_download_is_completed(hub, lost):
+    hub.publish("a/model", DESCRIPTION | INDEXES | {name: name.encode() for name in SHARDS})
+    (hub_snapshot("a/model", None, weights=True) / lost).unlink()
+    assert (hub_snapshot("a/model", None, weights=True) / lost).exists()
+
+
+@pytest.mark.parametrize("fault", [429, 500, 503, "drop"])
+def test_a_transient_fault_is_retried_here_and_then_by_the_scheduler(hub, fault):
+    hub.publish("a/model", WHOLE)
+    hub.fault = failing(fault, hub_errors.TRIES + 2, "/api/models/")
+    parcel = worker.pack({}, partial(hub_snapshot, "a/model", None, True))
+    assert worker.execute(parcel).worth_retrying
+    assert files_of(worker.execute(parcel).result) == WHOLE
+
+
+@pytest.mark.parametrize("status", [401, 403, 404])
+@pytest.mark.parametrize("part", ["/api/models/", "model.safetensors"])
+def test_a_refusal_is_an_input_error_at_once(hub, status, part):
+    hub.publish("a/model", WHOLE)
+    hub.fault = failing(status, 100, part)
+    assert worker.execute(worker.pack({}, partial(hub_snapshot, "a/model", None, True))).kind == "input"
+    assert sum(part in path for path in hub.requests) == 1
+
+
+def test_a_hub_that_is_down_is_not_the_users_mistake(hub, tiny, tmp_path):
+    hub.go_away()
+    spec = write_spec(tmp_path, tiny("llama"), metrics=[{"name": "perplexity", "model": "a/judge"}])
+    assert "wmeval fetch" in wmeval("check", spec, status=1)
+
+
+def test_a_data_set_is_pinned_and_cached_until_it_is_refreshed(hub, monkeypatch):
+    def publish(word):
+        extra = {"day": datetime.date(2020, 1, 2), "price": Decimal("1.50"), "raw": b"\xff", "none": None}
+        rows = [{"chat": [{"role": "user", "content": f"{word} {n}"}], "extra": extra} for n in range(30)]
+        return hub.publish("a/set", {"train.parquet": parquet(rows)}), rows
+
+    def read(**changes):
+        data = Data(source="a/set", prompt="chat", reference="extra", **changes)
+        return [row.values for row in hub_data.hub_rows(data)[1]], data
+
+    monkeypatch.setattr(hub_data, "_HUB_WINDOW", 20)
+    commit, rows = publish("old")
+    hub.fault = failing(503, 2, "/api/datasets/")
+    first, data = read()
+    assert (first, hub_data.pinned_commit(data)) == (rows, commit)
+    newer, new_rows = publish("new")
+    hub.requests.clear()
+    assert read()[0] == read(revision=commit)[0] == rows
+    assert read(limit=1)[0] == rows[:20]
+    assert not hub.requests
+    hub_data.forget_rows(data)
+    assert read(limit=1)[0] == new_rows[:20]
+    assert (read()[0], hub_data.pinned_commit(data)) == (new_rows, newer)
+    for file in hub_data._cache_root().glob("*/rows.jsonl"):
+        file.write_text(file.read_text().partition("\n")[2])
+    with pytest.raises(InputError, match="damaged"):
+        read()
+
+
+@pytest.fixture
+def hub_spec(hub, tiny, tmp_path):
+    hub.publish("a/model", files_of(tiny("llama")) | {"consolidated.safetensors": b"unused"})
+    hub.publish("a/judge", files_of(tiny("gpt2")))
+    hub.publish("a/set", {"train.parquet": parquet([{"text": sentence(n)} for n in range(20)])})
+    metrics = [{"name": "perplexity", "model": "a/judge"}]
+    return write_spec(tmp_path, "a/model", data={"source": "a/set", "limit": 4}, metrics=metrics)
+
+
+def test_fetch_takes_every_scorers_model(hub, hub_spec, tiny):
+    hub.publish("a/there", files_of(tiny("bart")))
+    hub.publish("a/back", files_of(tiny("t5")))
+    attack = "attacks+={kind: translate, model: a/there, back_model: a/back}"
+    wmeval("fetch", hub_spec, "--set", attack, "--set", "secret={env: NOT_ON_THIS_MACHINE}")
+    for name in ("a/model", "a/judge", "a/there", "a/back"):
+        assert "model.safetensors" in hub.files_asked_for(name)
+    hub.requests.clear()
+    wmeval("check", hub_spec, "--set", attack)
+    assert not hub.requests
+
+
+def test_after_fetch_a_run_and_its_resume_need_no_hub(hub, hub_spec, tmp_path):
+    wmeval("fetch", hub_spec)
+    assert "consolidated.safetensors" not in hub.files_asked_for("a/model")
+    hub.go_away()
+    wmeval_process("run", hub_spec, "--out", "run")
+    before = tokens("run")
+    shutil.rmtree(tmp_path / "run/generations/arm=gumbel")
+    wmeval_process("run", hub_spec, "--out", "run", env=os.environ | {"HF_HUB_OFFLINE": "1"})
+    assert tokens("run") == before
+
+
+def test_a_503_in_mid_run_is_survived(hub, hub_spec):
+    # Only a worker asks for weights.
+    hub.fault = failing(503, 2, "model.safetensors")
+    wmeval_process("run", hub_spec, "--out", "run", "--set", "metrics=[perplexity]")
+    assert hub.fault("model.safetensors") is None
