@@ -36,6 +36,8 @@ available_node_types:
     # Change these with the instance type. Ray would look them up, but only warns if it cannot.
     resources: {CPU: 8, GPU: 1}
     node_config:
+      # An A10G of 24 GB suits paper-summarization and paper-translation. It holds only 23 rows of
+      # paper-generation's Llama-2-7B: for that, take 80 GB GPUs, as in p4de.24xlarge (CPU: 96, GPU: 8).
       InstanceType: g5.2xlarge
       InstanceMarketOptions: {MarketType: spot}
       ImageId: *image
