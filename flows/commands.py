@@ -23,7 +23,7 @@ def run(
 
     store = Store(out or f"runs/{re.sub(r'[^A-Za-z0-9_-]+', '-', spec.name).strip('-')[:100] or 'run'}")
     say(f"Checking {spec.name}")
-    plan = plan_run(spec, spec_folder, read_record(store))
+    plan = plan_run(spec, spec_folder, read_record(store), store)
     with in_use(store):
         stored = read_record(store)
         record = identity.resumed(stored, plan.record, store.location) if stored else plan.record

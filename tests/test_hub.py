@@ -183,6 +183,7 @@ def test_after_fetch_a_run_and_its_resume_need_no_hub(hub, hub_spec, tmp_path):
     wmeval_process("run", hub_spec, "--out", "run")
     before = tokens("run")
     shutil.rmtree(tmp_path / "run/generations/arm=gumbel")
+    shutil.rmtree(tmp_path / "cache")  # The folder's own prompts are enough.
     wmeval_process("run", hub_spec, "--out", "run", env=os.environ | {"HF_HUB_OFFLINE": "1"})
     assert tokens("run") == before
 
