@@ -27,7 +27,7 @@ def run(
     with in_use(store):
         stored = read_record(store)
         record = identity.resumed(stored, plan.record, store.location) if stored else plan.record
-        record.scorers = pipeline.scorers_for(record, plan.prompts)
+        record.scorers = pipeline.scorers_for(record, plan.prompts, plan.prompter.codec)
         for note in record.notes:
             warn(note)
         with connect(address) as cluster:
@@ -48,7 +48,7 @@ def run(
 def score(location: str, changes: Sequence[str] = (), address: str | None = None) -> bool:
     with in_use(Folder.open(location).store):
         folder = with_changes(Folder.open(location), changes)
-        folder.record.scorers = pipeline.scorers_for(folder.record, folder.prompts())
+        folder.record.scorers = pipeline.scorers_for(folder.record, folder.prompts(), folder.codec())
         with connect(address) as cluster:
             pipeline.fill(folder, cluster, generate=False)
             return pipeline.publish(folder, cluster)[0]

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import pyarrow as pa
 
+from actors.codec import Codec
 from flows import arms, worker
 from flows.detection_scorers import detection_scorers
 from flows.folder import GENERATIONS, REPORT, SCORES, Folder
@@ -16,14 +17,15 @@ from flows.progress import Progress, warn
 from flows.ray_start import Cluster
 from flows.record import Record, Scorer
 from flows.resources import live_nodes, possible_nodes, reserve
+from flows.scorers import under_reading
 from flows.scoring import scoring_jobs
 from flows.secret import fingerprint, read_secret
 from wmcore import Watermark
 from wmcore.errors import InputError
 
 
-def scorers_for(record: Record, prompts: pa.Table) -> list[Scorer]:
-    return [*metric_scorers(record, prompts), *detection_scorers(record)]
+def scorers_for(record: Record, prompts: pa.Table, codec: Codec | None = None) -> list[Scorer]:
+    return [under_reading(s, codec) for s in (*metric_scorers(record, prompts), *detection_scorers(record))]
 
 
 def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Watermark]:
