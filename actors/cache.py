@@ -77,23 +77,29 @@ def convert_gguf(file: Path, digest: str, weights: bool) -> Path:
     from transformers import AutoConfig, AutoModelForCausalLM, AutoTokenizer, GgufConfig
 
     def fill_description(folder: Path) -> None:
-        AutoTokenizer.from_pretrained(file.parent, gguf_file=file.name).save_pretrained(folder)
-        AutoConfig.from_pretrained(file.parent, gguf_file=file.name).save_pretrained(folder)
+        AutoTokenizer.from_pretrained(
+            file.parent, gguf_file=file.name, trust_remote_code=False
+        ).save_pretrained(folder)
+        AutoConfig.from_pretrained(file.parent, gguf_file=file.name, trust_remote_code=False).save_pretrained(
+            folder
+        )
 
     description = _cached(f"gguf-{digest[:16]}-description", fill_description)
 
     def fill_weights(folder: Path) -> None:
         shutil.copytree(description, folder, dirs_exist_ok=True)
-        config = AutoConfig.from_pretrained(description)
+        config = AutoConfig.from_pretrained(description, trust_remote_code=False)
         packed = AutoModelForCausalLM.from_pretrained(
             file.parent,
             gguf_file=file.name,
             dtype=torch.float32,
             quantization_config=GgufConfig(dequantize=True),
+            trust_remote_code=False,
+            use_kernels=False,
         )
         # transformers refuses to save a model that came from GGUF, so a plain one takes over its tensors.
         with torch.device("meta"):
-            plain = AutoModelForCausalLM.from_config(config)
+            plain = AutoModelForCausalLM.from_config(config, trust_remote_code=False)
         plain.load_state_dict(packed.state_dict(), assign=True)
         plain.tie_weights()
         plain.save_pretrained(folder)

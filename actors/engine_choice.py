@@ -7,6 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from actors.architecture import layer_configs, text_config
 from actors.engine import Engine
 from actors.fallback_engines import CacheEngine, PlainEngine
 from actors.shared_engine import SharedEngine
@@ -16,9 +17,9 @@ from actors.shared_engine import SharedEngine
 def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engine, str]:
     """An engine for sequences of up to `longest` tokens, and why the faster ones were passed over."""
     plain = PlainEngine(model, start)
-    if _rescales_positions(model.config.get_text_config(), longest):
+    if rescales_positions(model.config, longest):
         return plain, "rotary positions are rescaled by the length of the whole batch"
-    vocabulary = model.config.get_text_config().vocab_size
+    vocabulary = min(text_config(model.config).vocab_size, model.get_input_embeddings().weight.shape[0])
     expected = _trial(plain, vocabulary)
     # Rounding alone gives about 1e-5 of the logits' spread in float32, and up to 0.1 in bfloat16.
     tolerance = (5e-4 if model.dtype == torch.float32 else 0.25) * expected.std(-1).mean().item()
@@ -42,11 +43,17 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
     return plain, "; ".join(reasons)
 
 
-def _rescales_positions(config: Any, longest: int) -> bool:
-    rope = getattr(config, "rope_parameters", None) or {}
-    if rope.get("rope_type") not in ("dynamic", "longrope"):
-        return False
-    return longest > rope.get("original_max_position_embeddings", config.max_position_embeddings)
+def rescales_positions(config: Any, longest: int) -> bool:
+    for layer in layer_configs(config):
+        stated = getattr(layer, "rope_parameters", None) or {}
+        # The parameters are stated once, or once for each type of layer.
+        for rope in (stated, *stated.values()):
+            scaled = isinstance(rope, dict) and rope.get("rope_type") in ("dynamic", "longrope")
+            if scaled and longest > rope.get(
+                "original_max_position_embeddings", layer.max_position_embeddings
+            ):
+                return True
+    return False
 
 
 def _trial(engine: Engine, vocabulary: int) -> Tensor:

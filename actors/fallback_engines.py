@@ -10,11 +10,22 @@ import torch
 from torch import Tensor
 from transformers.modeling_outputs import BaseModelOutput
 
+from actors.architecture import prompt_type
 from actors.engine import Prefill, Step, padded
 
 
 def last_logits_only(model: Any, positions: int = 1) -> dict[str, int]:
     return {"logits_to_keep": positions} if _takes(model, "logits_to_keep") else {}
+
+
+def prompt_marks(model: Any, ids: Tensor, prompt_length: int) -> dict[str, Tensor]:
+    """Tells a prefix language model which of `ids` are its prompt, which it reads in both directions."""
+    mark = prompt_type(model.config)
+    if mark is None:
+        return {}
+    types = torch.full_like(ids, 1 - mark)
+    types[:, :prompt_length] = mark
+    return {"token_type_ids": types}
 
 
 class CacheEngine:
@@ -58,6 +69,8 @@ class CacheEngine:
         if states is not None:
             encoded = BaseModelOutput(last_hidden_state=states)
             return self.model(encoder_outputs=encoded, decoder_input_ids=ids, **arguments)
+        if cache is None:
+            arguments |= prompt_marks(self.model, ids, ids.shape[1])
         if _takes(self.model, "position_ids"):
             arguments["position_ids"] = (mask.cumsum(1) - 1).clamp(min=0)[:, -ids.shape[1] :]
         if set(getattr(self.model.config, "layer_types", None) or ()) == {"linear_attention"}:
@@ -103,6 +116,7 @@ class PlainEngine:
             else:
                 ids = {"input_ids": [[*inputs[prompt], *nodes[node][1]] for node in members]}
             tensors = {name: torch.tensor(value, device=self.model.device) for name, value in ids.items()}
+            tensors |= prompt_marks(self.model, tensors["input_ids"], len(inputs[prompt]))
             logits = self.model(**tensors, use_cache=False, **last_logits_only(self.model)).logits[:, -1]
             rows.update(zip(members, logits, strict=True))
         return torch.stack([rows[node] for node in range(len(nodes))])

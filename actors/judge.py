@@ -8,10 +8,13 @@ import torch
 from torch import Tensor
 from transformers.modeling_outputs import BaseModelOutput
 
+from actors.architecture import text_config
 from actors.engine import padded
-from actors.fallback_engines import last_logits_only
+from actors.engine_choice import rescales_positions
+from actors.fallback_engines import last_logits_only, prompt_marks
 from actors.prompting import Prompter
 from actors.settings import Sampling
+from actors.special_tokens import decoder_length
 from wmcore import Detection, Watermark
 from wmcore.distribution import Distribution
 
@@ -23,7 +26,8 @@ class Judge:
     def __init__(self, model: Any, prompter: Prompter) -> None:
         self.model, self.prompter = model, prompter
         framing = len(prompter.special.start or prompter.encode("", None)[0])
-        self._longest_output = prompter.context and prompter.context - framing - 1
+        self._positions = decoder_length(prompter.config)
+        self._longest_output = self._positions and self._positions - framing - 1
 
     @torch.inference_mode()
     def perplexity(self, prompt: str, texts: Sequence[str], input_limit: int | None) -> list[float]:
@@ -52,7 +56,7 @@ class Judge:
         sampling: Sampling,
     ) -> list[list[Detection | None]]:
         """Each mark's verdict on each output, [marks][outputs]; None for an output with no tokens."""
-        special, context = self.prompter.special, self.prompter.context
+        special, context = self.prompter.special, self._positions
         prefix = special.start or inputs
         fitting = [tuple(output[: context and context - len(prefix)]) for output in outputs]
         verdicts = {}
@@ -75,17 +79,21 @@ class Judge:
             ).last_hidden_state
         # A causal model needs one token to predict from.
         seen = start or inputs or self.prompter.special.ends[:1]
+        vocabulary = text_config(model.config).vocab_size
         outputs, first = sorted(outputs, key=len, reverse=True), 0
         while first < len(outputs):
             longest = len(outputs[first])
-            most_logits = _MOST_LOGITS // (longest * model.config.get_text_config().vocab_size)
+            most_logits = _MOST_LOGITS // (longest * vocabulary)
             batch = outputs[first : first + max(1, min(most_logits, _MOST_TOKENS // (len(inputs) + longest)))]
+            if rescales_positions(model.config, len(seen) + longest):
+                batch = batch[:1]  # Padding would change the positions of the shorter texts.
             ids = padded([[*seen, *output[:-1]] for output in batch], model.device)[0]
             if start:
                 encoded = BaseModelOutput(last_hidden_state=states.expand(len(batch), -1, -1))
                 logits = model(encoder_outputs=encoded, decoder_input_ids=ids, use_cache=False).logits
             else:
-                logits = model(input_ids=ids, use_cache=False, **last_logits_only(model, longest)).logits
+                options = {**last_logits_only(model, longest), **prompt_marks(model, ids, len(seen))}
+                logits = model(input_ids=ids, use_cache=False, **options).logits
             for output, row in zip(batch, logits[:, -longest:], strict=True):
                 yield output, row[: len(output)]
             first += len(batch)

@@ -8,7 +8,7 @@ from typing import Any
 import psutil
 import torch
 
-from actors.checkpoint import model_class
+from actors.architecture import layer_configs, skeleton, text_config
 
 # A batch may hold this many prompt tokens for each of its rows (and always one whole prompt).
 PROMPT_TOKENS_PER_ROW = 32
@@ -18,8 +18,7 @@ _MOST_ROWS = {"cpu": 512, "cuda": 4096}
 
 def describe_size(config: Any, dtype: str, new_tokens: int) -> str:
     """What a replica needs, from the model's shape alone."""
-    with torch.device("meta"):
-        parameters = model_class(config).from_config(config).num_parameters()
+    parameters = skeleton(config).num_parameters()
     sizes = (
         {"bfloat16 on a GPU": 2, "float32 on CPUs": 4}
         if dtype == "auto"
@@ -35,22 +34,26 @@ def describe_size(config: Any, dtype: str, new_tokens: int) -> str:
 
 def _cached_numbers(config: Any) -> int:
     """Keys and values for one token."""
-    config = config.get_text_config(decoder=True)
-    layers = getattr(config, "decoder_layers", None) or config.num_hidden_layers
-    heads = getattr(config, "num_attention_heads", 1)
-    head_size = getattr(config, "head_dim", None) or config.hidden_size // heads
-    return 2 * layers * (getattr(config, "num_key_value_heads", None) or heads) * head_size
+    return sum(
+        2 * _heads(layer, "num_key_value_heads") * _head_size(layer) for layer in layer_configs(config)
+    )
+
+
+def _heads(layer: Any, name: str = "num_attention_heads") -> int:
+    heads = getattr(layer, name, None) or getattr(layer, "num_attention_heads", None) or 1
+    return heads if isinstance(heads, int) else max(heads)
+
+
+def _head_size(layer: Any) -> int:
+    return getattr(layer, "head_dim", None) or getattr(layer, "hidden_size", 0) // _heads(layer)
 
 
 def auto_batch_rows(model: Any, shared: bool, input_tokens: int, new_tokens: int, free_bytes: float) -> int:
-    config = model.config.get_text_config(decoder=True)
-    heads, cache_per_token = (
-        getattr(config, "num_attention_heads", 1),
-        _cached_numbers(config) * model.dtype.itemsize,
-    )
+    heads = max(map(_heads, layer_configs(model.config)))
+    cache_per_token = _cached_numbers(model.config) * model.dtype.itemsize
     # An ordinary cache holds the prompt in every row, and is copied as it grows.
     cached_tokens = new_tokens + PROMPT_TOKENS_PER_ROW if shared else 2 * (input_tokens + new_tokens)
-    working = 32 * config.vocab_size + 16 * heads * (input_tokens + new_tokens)
+    working = 32 * text_config(model.config).vocab_size + 16 * heads * (input_tokens + new_tokens)
     rows = int(0.7 * free_bytes / (cache_per_token * cached_tokens + working))
     return max(1, min(rows, _MOST_ROWS.get(model.device.type, 512)))
 

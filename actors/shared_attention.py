@@ -21,13 +21,13 @@ current: ContextVar[Attend] = ContextVar("current")
 
 
 def attention(
-    module: Any, query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None, **options: Any
+    module: Any, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None, **options: Any
 ) -> tuple[Tensor, None]:
     """Takes [batch, heads, tokens, dim], and gives [batch, tokens, heads, dim]."""
     scaling = options.pop("scaling", None) or query.shape[-1] ** -0.5
     unknown = [name for name, given in options.items() if name not in _HARMLESS and given is not None]
     unknown = [name for name in unknown if options[name] is not False]
-    if unknown or mask is not None:
+    if unknown or attention_mask is not None:
         raise NotImplementedError(f"attention with {unknown or 'a mask of its own'}")
     return current.get()(module, query, key, value, scaling), None
 

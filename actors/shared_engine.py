@@ -9,6 +9,7 @@ from torch import Tensor
 from transformers import AttentionInterface, Cache
 from transformers.modeling_outputs import BaseModelOutput
 
+from actors.architecture import layer_configs, prompt_type
 from actors.cpu_layers import replace_layers
 from actors.engine import Prefill, Step, padded
 from actors.shared_attention import Attend, Prompts, Suffixes, attention, current
@@ -39,7 +40,10 @@ class SharedEngine:
     name = "shared"
 
     def __init__(self, model: Any, start: Sequence[int], longest: int) -> None:
-        _refuse_long_range_variants(model.config.get_text_config(decoder=True), longest)
+        for layer in layer_configs(model.config):
+            _refuse_long_range_variants(layer, longest)
+        if prompt_type(model.config) is not None:
+            raise NotImplementedError("the model reads its prompt in both directions")
         if not model.config.is_encoder_decoder and not model.is_backend_compatible():
             raise NotImplementedError("the model does not use transformers' attention interface")
         self.model, self.start = model, list(start)
@@ -62,7 +66,8 @@ class SharedEngine:
             prompts.attend,
             input_ids=self._tensor([[token for ids in inputs for token in ids]]),
             position_ids=self._tensor([[position for length in lengths for position in range(length)]]),
-            logits_to_keep=self._tensor([end - 1 for end in itertools.accumulate(lengths)]),
+            # A list, since a tensor would be moved to the first GPU and the last layer may be on another.
+            logits_to_keep=[end - 1 for end in itertools.accumulate(lengths)],
         )
 
         def branch(most_nodes: int, most_steps: int) -> Step:

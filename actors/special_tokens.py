@@ -2,22 +2,45 @@
 
 from typing import Any
 
+from actors.architecture import text_config
 from actors.checkpoint import Checkpoint
+from actors.quantization import check_quantization
 from actors.settings import Framing, SpecialTokens
 from wmcore.errors import InputError
 
+# These number their positions from just after the padding token's id.
+_COUNT_FROM_PADDING = ("roberta", "xlm-roberta", "camembert", "data2vec-text", "xmod", "prophetnet")
+
 
 def context_length(config: Any) -> int | None:
-    return getattr(config.get_text_config(), "max_position_embeddings", None)
+    """The positions of a causal model, or of an encoder-decoder's input. None if it states no limit."""
+    if config.is_encoder_decoder and hasattr(config, "encoder"):
+        return _positions(config.encoder.get_text_config(), "max_encoder_position_embeddings")
+    return _positions(text_config(config), "max_encoder_position_embeddings")
+
+
+def decoder_length(config: Any) -> int | None:
+    """The positions of the part that writes. A few encoder-decoders read far more than they can write."""
+    return _positions(config, "max_decoder_position_embeddings") or _positions(text_config(config))
+
+
+def _positions(config: Any, *names: str) -> int | None:
+    stated = (getattr(config, name, None) for name in (*names, "max_position_embeddings", "max_seq_len"))
+    length = next(filter(None, stated), None)
+    if length and config.model_type.startswith(_COUNT_FROM_PADDING):
+        return length - config.pad_token_id - 1
+    return length
 
 
 def special_tokens(checkpoint: Checkpoint, config: Any, tokenizer: Any, framing: Framing) -> SpecialTokens:
-    """Also sets a multilingual tokenizer to the framing's languages."""
-    generation, text_config = checkpoint.generation_config(), config.get_text_config()
+    """Also refuses weights that could not be loaded, and sets a multilingual tokenizer's languages."""
+    # Not in `Checkpoint.config`, which also serves to import answers that were generated elsewhere.
+    check_quantization(checkpoint.name, config)
+    generation, text = checkpoint.generation_config(), text_config(config)
     ends = {tokenizer.eos_token_id}
-    for listed in (generation.eos_token_id, getattr(text_config, "eos_token_id", None)):
+    for listed in (generation.eos_token_id, getattr(text, "eos_token_id", None)):
         ends.update(listed if isinstance(listed, list) else [listed])
-    possible = sorted(end for end in ends if end is not None and end < text_config.vocab_size)
+    possible = sorted(end for end in ends if end is not None and end < text.vocab_size)
     start = _start_tokens(checkpoint.name, config, generation, tokenizer, framing)
     return SpecialTokens(start, tuple(possible))
 

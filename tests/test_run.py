@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 import sacrebleu
 import torch
+from logical_gpus import hold_on_logical_gpus
 from rouge_score.rouge_scorer import RougeScorer
 from runs import gated_arm, generations, snapshot, tokens, value, wmeval, write_spec
 from sklearn.metrics import roc_auc_score
@@ -145,7 +146,8 @@ def test_the_secret_is_written_nowhere(run):
     assert SECRET not in run.output
 
 
-def test_two_replicas_get_different_gpus_and_the_same_tokens(run, tmp_path):
+def test_two_replicas_get_different_gpus_and_the_same_tokens(run, tmp_path, monkeypatch):
+    monkeypatch.setattr("flows.worker.hold", hold_on_logical_gpus)
     changes = [
         "resources={replicas: 2, gpus_per_replica: 1, batch_rows: 3, prompts_per_shard: 1}",
         f"watermarks+={json.dumps(gated_arm(tmp_path, 'replicas() == 2'))}",

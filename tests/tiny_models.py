@@ -1,5 +1,6 @@
 """Tiny real transformers models with random weights, and tokenizers for them."""
 
+import json
 import random
 
 import torch
@@ -94,3 +95,16 @@ def make_model(folder, family, seed=0, **generation):
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     return folder
+
+
+def save_tiny(folder, config, loader):
+    """Any configuration as a checkpoint with random weights. Returns the model."""
+    torch.manual_seed(0)
+    model = loader.from_config(config).eval()
+    model.save_pretrained(folder)
+    make_tokenizer("t5" if config.is_encoder_decoder else "llama").save_pretrained(folder)
+    return model
+
+
+def edit_json(file, **changes):
+    file.write_text(json.dumps(json.loads(file.read_text()) | changes))
