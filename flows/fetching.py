@@ -30,4 +30,5 @@ def fetch_spec(spec: Spec, spec_folder: str, refresh: bool = False) -> Fetched:
         users = [scorer.settings, *scorer.settings.get("legs", ())]
         checkpoints += [Checkpoint(**user["checkpoint"]) for user in users if "checkpoint" in user]
     models = {checkpoint: checkpoint.folder(weights=True) for checkpoint in checkpoints}
-    return Fetched(models, len(plan.prompts), spec.data and pinned_commit(spec.data), plan.record.notes)
+    commit = pinned_commit(spec.data) if spec.data else None
+    return Fetched(models, len(plan.prompts), commit, plan.record.notes)

@@ -44,7 +44,7 @@ class _Handler(BaseHTTPRequestHandler):
         sent = self.rfile.read(int(self.headers.get("Content-Length", 0)))
         self.server.requests.append(path)
         if fault := self.server.fault(path):
-            return None if fault == "drop" else self._send(fault)
+            return None if fault == "drop" else self._send(fault, headers={"Retry-After": 0})
         found = _API.fullmatch(path) or _FILE.fullmatch(path)
         if not found or (found[1], "main") not in self.server.commits:
             return self._send(404, headers={"X-Error-Code": "RepoNotFound"})

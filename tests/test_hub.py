@@ -189,7 +189,7 @@ def test_after_fetch_a_run_and_its_resume_need_no_hub(hub, hub_spec, tmp_path):
 
 
 def test_a_503_in_mid_run_is_survived(hub, hub_spec):
-    # Only a worker asks for weights.
-    hub.fault = failing(503, 2, "model.safetensors")
+    # Only a worker asks for weights. The hub's client gives up on a file after 7 tries.
+    hub.fault = failing(503, 8, "model.safetensors")
     wmeval_process("run", hub_spec, "--out", "run", "--set", "metrics=[perplexity]")
     assert hub.fault("model.safetensors") is None
