@@ -11,12 +11,26 @@ from wmcore.errors import InputError
 _REFUSED = {
     "it does not write text from left to right": {"cpmant", "diffusion_gemma", "xlnet"},
     "it only drafts tokens for another model": {"gemma4_assistant", "gemma4_unified_assistant"},
-    "it needs audio, or writes audio": {"moshi", "musicgen", "musicgen_melody", "whisper"},
-    "it needs an image": {"pix2struct", "pp_formulanet", "trocr", "udop", "vision-encoder-decoder"},
+    "it needs audio, or writes audio": {
+        "moshi",
+        "musicgen",
+        "musicgen_melody",
+        "voxtral_realtime",
+        "whisper",
+    },
+    "it needs an image": {
+        "idefics",
+        "kosmos-2",
+        "pix2struct",
+        "pp_formulanet",
+        "trocr",
+        "udop",
+        "vision-encoder-decoder",
+    },
     "it gives labels or actions and not text": {"pi0", "pi05", "shieldgemma2"},
 }
 # These have an `is_decoder` setting, and are causal whatever it says.
-_ALWAYS_CAUSAL = {"evolla", "gpt_neox", "gpt_neox_japanese"}
+_ALWAYS_CAUSAL = {"gpt_neox", "gpt_neox_japanese"}
 _OTHER_HEADS = ("Classification", "ForQuestionAnswering", "ForMultipleChoice", "EncoderModel")
 # Models that read their prompt in both directions, and the token type that marks it.
 _PROMPT_TYPES = {"paligemma": 0, "hrm_text": 1}

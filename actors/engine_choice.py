@@ -21,8 +21,7 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
         return plain, "rotary positions are rescaled by the length of the whole batch"
     vocabulary = min(text_config(model.config).vocab_size, model.get_input_embeddings().weight.shape[0])
     expected = _trial(plain, vocabulary)
-    # Rounding alone gives about 1e-5 of the logits' spread in float32, and up to 0.1 in bfloat16.
-    tolerance = (5e-4 if model.dtype == torch.float32 else 0.25) * expected.std(-1).mean().item()
+    tolerance = rounding_tolerance(model, expected)
     reasons: list[str] = []
     builders = {
         "shared": lambda: SharedEngine(model, start, longest),
@@ -41,6 +40,11 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
         if isinstance(engine, SharedEngine):
             engine.release()
     return plain, "; ".join(reasons)
+
+
+def rounding_tolerance(model: Any, logits: Tensor) -> float:
+    # Rounding alone gives about 1e-5 of the logits' spread in float32, and up to 0.1 in bfloat16.
+    return (5e-4 if model.dtype == torch.float32 else 0.25) * logits.std(-1).mean().item()
 
 
 def rescales_positions(config: Any, longest: int) -> bool:

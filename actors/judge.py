@@ -6,12 +6,11 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from transformers.modeling_outputs import BaseModelOutput
 
 from actors.architecture import text_config
 from actors.engine import padded
-from actors.engine_choice import rescales_positions
-from actors.fallback_engines import last_logits_only, prompt_marks
+from actors.engine_choice import rescales_positions, rounding_tolerance
+from actors.fallback_engines import PlainEngine, last_logits_only, prompt_marks
 from actors.prompting import Prompter
 from actors.settings import Sampling
 from actors.special_tokens import decoder_length
@@ -28,6 +27,7 @@ class Judge:
         framing = len(prompter.special.start or prompter.encode("", None)[0])
         self._positions = decoder_length(prompter.config)
         self._longest_output = self._positions and self._positions - framing - 1
+        self._logits = self._at_once if self._ignores_later_tokens() else self._token_by_token
 
     @torch.inference_mode()
     def perplexity(self, prompt: str, texts: Sequence[str], input_limit: int | None) -> list[float]:
@@ -68,15 +68,32 @@ class Judge:
             verdicts[output] = [mark.detect_likelihood(output, distribution, prefix) for mark in marks]
         return [[verdicts[output][m] if output else None for output in fitting] for m in range(len(marks))]
 
-    def _logits(self, inputs: Sequence[int], outputs: list[tuple[int, ...]]) -> Iterator[tuple[Any, Tensor]]:
+    @torch.inference_mode()
+    def _ignores_later_tokens(self) -> bool:
+        """Some decoders, such as ProphetNet's, give other logits for a token once more tokens follow it."""
+        first = text_config(self.model.config).vocab_size // 4
+        inputs, output = [first, first + 1], tuple(range(first + 2, first + 8))
+        ((_, expected),) = self._token_by_token(inputs, [output[:2]])
+        ((_, logits),) = self._at_once(inputs, [output])
+        error = (logits[:2].float() - expected.float()).std(-1).max().item()
+        return error <= rounding_tolerance(self.model, expected.float())
+
+    def _token_by_token(
+        self, inputs: Sequence[int], outputs: list[tuple[int, ...]]
+    ) -> Iterator[tuple[Any, Tensor]]:
+        special = self.prompter.special
+        prefill = PlainEngine(self.model, special.start).prefill([inputs or special.ends[:1]])
+        for output in outputs:
+            step = prefill.branch(1, len(output))
+            yield output, torch.cat([prefill.logits, *(step([0], [token]) for token in output[:-1])])
+
+    def _at_once(self, inputs: Sequence[int], outputs: list[tuple[int, ...]]) -> Iterator[tuple[Any, Tensor]]:
         """Each output with the logits that predict its tokens. Padding on the right needs no mask."""
         if not outputs:
             return
         model, start = self.model, self.prompter.special.start
         if start:
-            states = model.get_encoder()(
-                input_ids=torch.tensor([inputs], device=model.device)
-            ).last_hidden_state
+            read = model.get_encoder()(input_ids=torch.tensor([inputs], device=model.device))
         # A causal model needs one token to predict from.
         seen = start or inputs or self.prompter.special.ends[:1]
         vocabulary = text_config(model.config).vocab_size
@@ -89,7 +106,7 @@ class Judge:
                 batch = batch[:1]  # Padding would change the positions of the shorter texts.
             ids = padded([[*seen, *output[:-1]] for output in batch], model.device)[0]
             if start:
-                encoded = BaseModelOutput(last_hidden_state=states.expand(len(batch), -1, -1))
+                encoded = type(read)(last_hidden_state=read.last_hidden_state.expand(len(batch), -1, -1))
                 logits = model(encoder_outputs=encoded, decoder_input_ids=ids, use_cache=False).logits
             else:
                 options = {**last_logits_only(model, longest), **prompt_marks(model, ids, len(seen))}

@@ -21,7 +21,7 @@ def context_length(config: Any) -> int | None:
 
 def decoder_length(config: Any) -> int | None:
     """The positions of the part that writes. A few encoder-decoders read far more than they can write."""
-    return _positions(config, "max_decoder_position_embeddings") or _positions(text_config(config))
+    return getattr(config, "max_decoder_position_embeddings", None) or _positions(text_config(config))
 
 
 def _positions(config: Any, *names: str) -> int | None:

@@ -32,6 +32,16 @@ HYBRID = {
     "linear_value_head_dim": 8,
 }
 
+PROPHETNET = {
+    "hidden_size": 32,
+    "encoder_ffn_dim": 32,
+    "decoder_ffn_dim": 32,
+    "num_encoder_layers": 1,
+    "num_decoder_layers": 2,
+    "max_position_embeddings": 1026,
+    "init_std": 0.2,
+}
+
 
 def with_images(text, vision=VISION):
     return {"text_config": text, "vision_config": vision}
@@ -55,6 +65,7 @@ FAMILIES = {
     "mistral3": (with_images(TEXT), "shared"),
     "mixtral": (EXPERTS, "shared"),
     "paligemma": (with_images(TEXT), "cache"),
+    "prophetnet": (IDS | PROPHETNET, "plain"),
     "qwen2_5_vl": (with_images(MROPE, QWEN_VISION), "shared"),
     "qwen3_5": (with_images(TEXT | HYBRID, QWEN_VISION), "cache"),
     "t5gemma": ({"encoder": MIXED, "decoder": MIXED, **IDS}, "cache"),
