@@ -4,6 +4,7 @@ import copy
 import inspect
 from importlib.util import find_spec
 from typing import Any
+from unittest import mock
 
 from wmcore.errors import InputError
 
@@ -91,7 +92,9 @@ def skeleton(config: Any) -> Any:
     """The model without weights."""
     import torch
 
-    with torch.device("meta"):
+    # This first imports the model's module. GPT-Neo's would fetch flash attention from the hub and run it.
+    probe = "transformers.utils.import_utils.is_flash_attn_kernel_fallback_available"
+    with torch.device("meta"), mock.patch(probe, return_value=False):
         return model_class(config).from_config(copy.deepcopy(config), trust_remote_code=False)
 
 

@@ -29,6 +29,7 @@ without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a mach
 _LOAD_AS_ON_CUDA = """
 import sys, torch, transformers as hf
 from unittest import mock
+from actors.architecture import check_architecture
 from actors.checkpoint import Checkpoint
 
 choose = hf.PreTrainedModel.set_use_kernels
@@ -42,6 +43,7 @@ def choose_for_cuda(model, *arguments, **options):
 
 hf.PreTrainedModel.set_use_kernels = choose_for_cuda
 Checkpoint.find(sys.argv[1]).model()
+check_architecture("a model whose module looks for kernels", hf.GPTNeoConfig())
 print("loaded", flush=True)
 import urllib.request, os
 urllib.request.urlopen(os.environ["HF_ENDPOINT"] + "/control")
