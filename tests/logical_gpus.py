@@ -1,11 +1,16 @@
 """Lets replicas reserve GPUs that only Ray counts, so that placement can be tested on CPUs."""
 
-from flows.worker import hold
+import sys
+
+import cloudpickle
+
+cloudpickle.register_pickle_by_value(sys.modules[__name__])  # Workers cannot import the tests.
 
 
 def hold_on_logical_gpus(load, *reservation):
-    """Stands in for `flows.worker.hold`, and so runs in the replica's own process."""
+    """Stands in for `flows.worker.hold` in the driver, and runs in the replica's own process."""
     from actors import checkpoint
+    from flows.worker import hold
 
     checkpoint.reserved_device = lambda gpus: "cpu"
     hold(load, *reservation)
