@@ -5,9 +5,9 @@ import os
 import platform
 from typing import Any
 
-import psutil
 import torch
 
+from actors.allowance import free_memory, usable_cpus
 from actors.architecture import layer_configs, skeleton, text_config
 
 # A batch may hold this many prompt tokens for each of its rows (and always one whole prompt).
@@ -61,7 +61,7 @@ def auto_batch_rows(model: Any, shared: bool, input_tokens: int, new_tokens: int
 def free_bytes(device: torch.device, gpus: float, cpus: float) -> float:
     """This replica's share of the memory that is free now."""
     if device.type != "cuda":
-        return psutil.virtual_memory().available * min(1.0, cpus / (psutil.cpu_count() or 1))
+        return free_memory() * min(1.0, cpus / usable_cpus())
     if gpus < 1:
         free, total = torch.cuda.mem_get_info(device)
         return min(free, gpus * total - torch.cuda.memory_reserved(device))

@@ -6,9 +6,10 @@ These are the operators that torch's own compiler uses for frozen weights.
 from collections.abc import Callable
 from typing import Any
 
-import psutil
 import torch
 from torch import Tensor, nn
+
+from actors.allowance import free_memory
 
 _USUAL_ROWS = 256  # a hint for the layout; any number of rows works
 
@@ -22,7 +23,7 @@ def can_pack(model: Any) -> bool:
         torch.float32: torch.backends.mkl.is_available(),
         torch.bfloat16: torch.ops.mkldnn._is_mkldnn_bf16_supported(),
     }
-    fits = 3 * sum(w.nbytes for w in weights) < psutil.virtual_memory().available
+    fits = 3 * sum(w.nbytes for w in weights) < free_memory()
     return fits and all(supported.get(w.dtype) for w in weights)
 
 

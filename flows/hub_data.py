@@ -3,16 +3,13 @@
 import datetime
 import itertools
 import json
-import os
 import shutil
 from collections.abc import Iterator
 from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-import platformdirs
-
-from actors.cache import _cached
+from actors.cache import cache_root, cached_folder
 from actors.hub_errors import ask_hub
 from flows.readers.table import Row, pick
 from flows.record import digest
@@ -41,7 +38,7 @@ def hub_rows(data: Data) -> tuple[str, Iterator[Row]]:
             column, records = ask_hub(lambda: _read(data, data.revision), problem)
             return column, itertools.starmap(Row, enumerate(records, 1))
         name = f"{_prefix(data)}-{digest(data.revision, _window(data))[:8]}"
-        folder = _cached(name, lambda empty: ask_hub(lambda: _save(data, empty), problem))
+        folder = cached_folder(name, lambda empty: ask_hub(lambda: _save(data, empty), problem))
     return _about(folder)["column"], itertools.islice(_saved_rows(folder), _window(data))
 
 
@@ -60,10 +57,6 @@ def _window(data: Data) -> int | None:
     return max(_HUB_WINDOW, 10 * data.limit) if data.limit else None
 
 
-def _cache_root() -> Path:
-    return Path(os.environ.get("WMEVAL_CACHE") or platformdirs.user_cache_dir("wmeval"))
-
-
 def _prefix(data: Data) -> str:
     return f"data-{digest(data.source, data.config, data.split, data.prompt, data.other_columns)[:16]}"
 
@@ -75,7 +68,7 @@ def _about(folder: Path) -> dict[str, Any]:
 def _cached_copies(data: Data) -> Iterator[Path]:
     """Those that hold enough rows of this revision. The oldest is first, so a later one changes nothing."""
     window = _window(data)
-    copies = {folder: _about(folder) for folder in _cache_root().glob(f"{_prefix(data)}-????????")}
+    copies = {folder: _about(folder) for folder in cache_root().glob(f"{_prefix(data)}-????????")}
     for folder, about in sorted(copies.items(), key=lambda copy: copy[1]["read"]):
         enough = about["whole"] or (window and window <= about["rows"])
         if enough and data.revision in (about["revision"], about["commit"]):

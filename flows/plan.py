@@ -13,6 +13,7 @@ from actors.prompting import Prompter
 from flows import arms
 from flows.documents import choose_documents, is_file
 from flows.folder import PROMPTS, BadFileError, Folder
+from flows.hub_data import pinned_commit
 from flows.models import framing_of
 from flows.prompt_rows import Document
 from flows.prompts import prompts_digest, prompts_table, tokenized
@@ -66,6 +67,7 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         model_revision=checkpoint.revision,
         model_on_hub=checkpoint.on_hub,
         encoder_decoder=prompter.encoder_decoder,
+        data_commit=None if is_file(spec.data) else pinned_commit(spec.data),
         conversations=conversations,
         created=created,
         secret_fingerprint=fingerprint(secret),

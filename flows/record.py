@@ -129,6 +129,7 @@ class Record(BaseModel):
     model_on_hub: bool = False
     # Folders made before this was recorded leave it None, and it is then told from their tokenizer.
     encoder_decoder: bool | None = None
+    data_commit: str | None = None  # of a hub data set
     conversations: bool = False  # Whether any prompt is a list of messages.
     created: str | None = None  # The local time, which chat templates are given as the present.
     secret_fingerprint: str

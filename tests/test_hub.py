@@ -149,7 +149,7 @@ def test_a_data_set_is_pinned_and_cached_until_it_is_refreshed(hub, monkeypatch)
     hub_data.forget_rows(data)
     assert read(limit=1)[0] == new_rows[:20]
     assert (read()[0], hub_data.pinned_commit(data)) == (new_rows, newer)
-    for file in hub_data._cache_root().glob("*/rows.jsonl"):
+    for file in hub_data.cache_root().glob("*/rows.jsonl"):
         file.write_text(file.read_text().partition("\n")[2])
     with pytest.raises(InputError, match="damaged"):
         read()
