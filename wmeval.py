@@ -27,7 +27,7 @@ def main() -> None:
 
 def execute(parcel: bytes) -> Any:
     """What every Ray task runs."""
-    from flows.worker import execute
+    from flows.cluster.worker import execute
 
     return execute(parcel)
 

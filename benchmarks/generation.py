@@ -16,8 +16,8 @@ from actors.decode import Row
 from actors.engine import padded
 from actors.generator import Generator
 from actors.settings import Sampling, SpecialTokens
-from flows import arms
-from flows.spec_loading import load_spec
+from flows.spec import arms
+from flows.spec.loading import load_spec
 from wmcore import Watermark
 
 SMOLLM2 = "demo:smollm2"

@@ -15,9 +15,9 @@ from actors.generator import Generator
 from actors.prompting import Prompter
 from benchmarks.generation import SMOLLM2, seconds
 from flows import pipeline
-from flows.folder import Folder
-from flows.models import framing_of, sampling_of
-from flows.record import seed_for
+from flows.folder.files import Folder
+from flows.folder.models import framing_of, sampling_of
+from flows.folder.record import seed_for
 
 SPEC = """
 model: "demo:smollm2"

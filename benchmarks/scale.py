@@ -13,11 +13,12 @@ import pyarrow as pa
 from tokenizers import Tokenizer, models, pre_tokenizers
 
 from actors.codec import Codec
-from flows import arms, schemas
-from flows.folder import PROMPTS, Folder, shard_name
-from flows.record import Layout, Record, package_versions
-from flows.secret import fingerprint, read_secret
-from flows.spec_loading import load_spec
+from flows.folder import schemas
+from flows.folder.files import PROMPTS, Folder, shard_name
+from flows.folder.record import Layout, Record, package_versions
+from flows.spec import arms
+from flows.spec.loading import load_spec
+from flows.spec.secret import fingerprint, read_secret
 from flows.storage import Store
 
 SAMPLES, TOKENS, PROMPTS_PER_SHARD = 100, 16, 5

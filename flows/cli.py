@@ -137,8 +137,8 @@ def import_(
     address: Address = None,
 ) -> None:
     """Make a run folder from generations made elsewhere, and score it."""
-    from flows.import_reading import Options
-    from flows.importing import import_generations
+    from flows.stages.import_reading import Options
+    from flows.stages.importing import import_generations
 
     reading = {"format": file_format, "encoding": encoding, "delimiter": delimiter}
     options = Options(column or [], baseline, floor, model, watermark or [], score_kind, reading)
@@ -194,7 +194,7 @@ def init(file: Annotated[str, typer.Argument(metavar="FILE")] = "spec.yaml") -> 
 def _exit_by(command: Callable[[], bool]) -> None:
     """0: complete. 2: the user's input is wrong. 1: anything else."""
     from actors.hub_errors import hub_was_unavailable
-    from flows.jobs import JobError
+    from flows.cluster.jobs import JobError
     from flows.storage import StorageError
 
     try:

@@ -3,13 +3,14 @@
 import re
 from collections.abc import Sequence
 
-from flows import identity, pipeline
-from flows.folder import PROMPTS, TOKENIZER, Folder, in_use, read_record
-from flows.progress import say, warn
-from flows.ray_start import connect
-from flows.resources import check_resources, live_nodes
-from flows.secret import fingerprint, read_secret
-from flows.spec_loading import changed, load_spec
+from flows import pipeline
+from flows.cluster.connect import connect
+from flows.cluster.progress import say, warn
+from flows.cluster.resources import check_resources, live_nodes
+from flows.folder import identity
+from flows.folder.files import PROMPTS, TOKENIZER, Folder, in_use, read_record
+from flows.spec.loading import changed, load_spec
+from flows.spec.secret import fingerprint, read_secret
 from flows.storage import Store
 from wmcore.errors import InputError
 
@@ -19,7 +20,7 @@ def run(
 ) -> bool:
     spec, spec_folder = load_spec(spec_name, changes)
     # Slow to import, and a spec's mistakes need not wait for it.
-    from flows.plan import plan_run, shard_layout
+    from flows.stages.plan import plan_run, shard_layout
 
     store = Store(out or f"runs/{re.sub(r'[^A-Za-z0-9_-]+', '-', spec.name).strip('-')[:100] or 'run'}")
     say(f"Checking {spec.name}")

@@ -4,11 +4,11 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from actors.checkpoint import Checkpoint
-from flows.hub_data import forget_rows, pinned_commit
-from flows.models import generator_checkpoint
+from flows.folder.models import generator_checkpoint
 from flows.pipeline import scorers_for
-from flows.plan import plan_run
-from flows.spec import Spec
+from flows.spec.sections import Spec
+from flows.stages.hub_data import forget_rows, pinned_commit
+from flows.stages.plan import plan_run
 
 
 @dataclass(frozen=True)

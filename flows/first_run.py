@@ -2,8 +2,8 @@
 
 from collections.abc import Sequence
 
-from flows.progress import say, warn
-from flows.spec_loading import load_spec
+from flows.cluster.progress import say, warn
+from flows.spec.loading import load_spec
 
 
 def fetch(spec_name: str, changes: Sequence[str], refresh: bool) -> bool:

@@ -5,11 +5,11 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from flows import arms
-from flows.folder import Folder
-from flows.inventory import Inventory
-from flows.progress import print_table, warn
-from flows.spec_loading import BUILT_IN, load_spec
+from flows.cluster.progress import print_table, warn
+from flows.folder.files import Folder
+from flows.folder.inventory import Inventory
+from flows.spec import arms
+from flows.spec.loading import BUILT_IN, load_spec
 from flows.storage import read_user_file
 from wmcore.errors import InputError
 from wmcore.settings import unknown
@@ -19,7 +19,7 @@ def check(spec_name: str, changes: Sequence[str]) -> bool:
     spec, spec_folder = load_spec(spec_name, changes)
     from actors.memory import describe_size
     from flows.pipeline import scorers_for
-    from flows.plan import plan_run
+    from flows.stages.plan import plan_run
 
     plan = plan_run(spec, spec_folder)
     record, sampling, prompts = plan.record, spec.sampling, len(plan.prompts)
@@ -101,8 +101,8 @@ def detect(
     changes: Sequence[str],
     **reading: Any,
 ) -> bool:
-    from flows.answer_texts import detect_foreign
     from flows.commands import with_changes
+    from flows.folder.answers import detect_foreign
     from flows.pipeline import watermarks
     from flows.readers.table import as_text, read_rows
 

@@ -7,19 +7,20 @@ from collections.abc import Sequence
 import pyarrow as pa
 
 from actors.codec import Codec
-from flows import arms, worker
-from flows.detection_scorers import detection_scorers
-from flows.folder import GENERATIONS, REPORT, SCORES, Folder
-from flows.inventory import Inventory
-from flows.jobs import Job, Reservation
-from flows.metric_scorers import metric_scorers
-from flows.progress import Progress, warn
-from flows.ray_start import Cluster
-from flows.record import Record, Scorer
-from flows.resources import live_nodes, possible_nodes, reserve
-from flows.scorers import under_reading
-from flows.scoring import scoring_jobs
-from flows.secret import fingerprint, read_secret
+from flows.cluster import worker
+from flows.cluster.connect import Cluster
+from flows.cluster.jobs import Job, Reservation
+from flows.cluster.progress import Progress, warn
+from flows.cluster.resources import live_nodes, possible_nodes, reserve
+from flows.folder.files import GENERATIONS, REPORT, SCORES, Folder
+from flows.folder.inventory import Inventory
+from flows.folder.record import Record, Scorer
+from flows.scorers.detection_scorers import detection_scorers
+from flows.scorers.making import under_reading
+from flows.scorers.metric_scorers import metric_scorers
+from flows.spec import arms
+from flows.spec.secret import fingerprint, read_secret
+from flows.stages.score import scoring_jobs
 from wmcore import Watermark
 from wmcore.errors import InputError
 
@@ -67,7 +68,7 @@ def missing_jobs(folder: Folder, generate: bool) -> list[Job]:
     marks = functools.cache(lambda: watermarks(folder.record))
     generating = {}
     if generate:
-        from flows.generation import generation_jobs
+        from flows.stages.generate import generation_jobs
 
         generating = generation_jobs(folder, inventory, marks())
     jobs = [*dict.fromkeys(generating.values()), *scoring_jobs(folder, inventory, generating, marks)]
@@ -77,9 +78,9 @@ def missing_jobs(folder: Folder, generate: bool) -> list[Job]:
 
 def publish(folder: Folder, cluster: Cluster) -> tuple[bool, bool]:
     """Writes the summary and report, then tracks them. Returns whether the run is complete, and tracked."""
-    from flows.reporting import print_report, write_report
-    from flows.summary import summarize
-    from flows.tracking import track
+    from flows.stages.report import print_report, write_report
+    from flows.stages.summarize import summarize
+    from flows.tracking.runs import track
 
     inventory = Inventory.take(folder)
     summary = summarize(folder, inventory, functools.partial(run_jobs, folder, cluster))
@@ -104,7 +105,7 @@ def reservation_for(record: Record) -> Reservation:
 
 
 def run_jobs(folder: Folder, cluster: Cluster, jobs: Sequence[Job]) -> None:
-    from flows.scheduler import Scheduler
+    from flows.cluster.scheduler import Scheduler
 
     if not jobs:
         return

@@ -12,17 +12,17 @@ from pathlib import Path
 from typing import Any
 
 from flows import pipeline
-from flows.folder import PROMPTS, Folder
-from flows.inventory import Inventory
-from flows.jobs import Job, JobError, Reservation
-from flows.plan import Plan, plan_run, shard_layout
-from flows.ray_start import Cluster, connect
-from flows.record import Layout, Record, Scorer
-from flows.reporting import write_report
-from flows.resources import live_nodes
-from flows.spec import Spec
+from flows.cluster.connect import Cluster, connect
+from flows.cluster.jobs import Job, JobError, Reservation
+from flows.cluster.resources import live_nodes
+from flows.folder.files import PROMPTS, Folder
+from flows.folder.inventory import Inventory
+from flows.folder.record import Layout, Record, Scorer
+from flows.spec.sections import Spec
+from flows.stages.plan import Plan, plan_run, shard_layout
+from flows.stages.report import write_report
+from flows.stages.summarize import summarize
 from flows.storage import StorageError, Store
-from flows.summary import summarize
 from flows.trial_timing import Pace, spread, time_generator, time_scorer
 from wmcore.errors import InputError
 

@@ -20,7 +20,7 @@ def tiny(tmp_path_factory):
 @pytest.fixture(scope="session")
 def ray_cluster():
     """The project's private Ray. Commands called in this process join it, which saves starting one each."""
-    from flows.ray_start import connect
+    from flows.cluster.connect import connect
 
     with connect(num_cpus=2, num_gpus=2) as cluster:
         yield cluster

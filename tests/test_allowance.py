@@ -9,7 +9,7 @@ import pytest
 from runs import WMEVAL, write_spec
 
 from actors import allowance
-from flows.ray_start import private_resources
+from flows.cluster.connect import private_resources
 
 MB = 2**20
 pytestmark = pytest.mark.skipif(not hasattr(os, "sched_getaffinity"), reason="needs Linux")

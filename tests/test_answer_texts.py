@@ -13,7 +13,7 @@ from table_models import NEW_LINE, SYLLABLES, WORDS, sentencepiece_tokenizer, ta
 
 from actors.codec import Codec
 from actors.stop_strings import StopStrings
-from flows.answer_texts import after_reasoning, with_leading_spaces
+from flows.folder.answers import after_reasoning, with_leading_spaces
 
 PROMPTS = [f"sa {syllable}{end}" for syllable in SYLLABLES[:2] for end in (":", ".", "")]
 OPENINGS = {":": [NEW_LINE], ".": ["▁▁▁▁"], "▁▁▁▁": [NEW_LINE]}

@@ -12,9 +12,9 @@ from runs import generations, value, wmeval
 from table_models import sentencepiece_tokenizer, table_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
-from flows.folder import Folder
-from flows.plan import plan_run
-from flows.spec_loading import changed
+from flows.folder.files import Folder
+from flows.spec.loading import changed
+from flows.stages.plan import plan_run
 from wmcore import InputError
 
 TURNS = [

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from runs import generations, wmeval, wmeval_process
 
-from flows import arms
+from flows.spec import arms
 
 
 @pytest.fixture

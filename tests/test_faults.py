@@ -18,9 +18,9 @@ import pytest
 from disturbed import undisturbed_fixture, wait_until  # noqa: F401
 from runs import WMEVAL, snapshot, wmeval
 
-from flows.folder import BadFileError, Folder
-from flows.inventory import Inventory
-from flows.record import FORMAT_VERSION
+from flows.folder.files import BadFileError, Folder
+from flows.folder.inventory import Inventory
+from flows.folder.record import FORMAT_VERSION
 from flows.storage import StorageError, Store
 
 SECOND_SHARD = "generations/*/part-00001.parquet"

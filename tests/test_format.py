@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from runs import generations, snapshot, wmeval
 
-from flows.record import seed_for
+from flows.folder.record import seed_for
 
 STORED = Path(__file__).parent / "data" / "format-1"
 

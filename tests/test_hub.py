@@ -18,8 +18,9 @@ from tiny_models import sentence
 
 from actors import hub_errors
 from actors.hub import hub_snapshot
-from flows import hub_data, worker
-from flows.spec import Data
+from flows.cluster import worker
+from flows.spec.sections import Data
+from flows.stages import hub_data
 from wmcore.errors import InputError
 
 DESCRIPTION = {"config.json": b"{}", "tokenizer.json": b"{ }", "chat_template.jinja": b"template"}

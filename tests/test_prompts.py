@@ -11,10 +11,10 @@ from actors.checkpoint import Checkpoint
 from actors.codec import Codec
 from actors.prompting import Prompter
 from actors.settings import Framing
-from flows.documents import choose_documents
-from flows.models import framing_of
-from flows.prompts import prompts_table, tokenized
-from flows.spec import Data, Spec
+from flows.folder.models import framing_of
+from flows.spec.sections import Data, Spec
+from flows.stages.prompts import prompts_table, tokenized
+from flows.stages.sources import choose_documents
 from wmcore import InputError
 
 

@@ -3,9 +3,9 @@ from pathlib import Path
 import pytest
 import yaml
 
-from flows.jobs import Reservation
-from flows.resources import UNDECLARED, Node, check_resources, kinds_of_worker, node_types_of, reserve
-from flows.spec import Resources
+from flows.cluster.jobs import Reservation
+from flows.cluster.resources import UNDECLARED, Node, check_resources, kinds_of_worker, node_types_of, reserve
+from flows.spec.sections import Resources
 from wmcore.errors import InputError
 
 NO_CPUS = Node(0, 0)

@@ -14,8 +14,8 @@ import pytest
 from disturbed import wait_until
 
 import wmeval
-from flows import progress, worker
-from flows.jobs import Job, JobError, Pool, Reservation
+from flows.cluster import progress, worker
+from flows.cluster.jobs import Job, JobError, Pool, Reservation
 from flows.storage import StorageError
 
 cloudpickle.register_pickle_by_value(sys.modules[__name__])
@@ -63,7 +63,7 @@ def schedule(ray_cluster, monkeypatch):
     """Runs jobs, and then waits until they have given back all that they reserved."""
     import ray
 
-    from flows.scheduler import Scheduler
+    from flows.cluster.scheduler import Scheduler
 
     monkeypatch.setattr(worker, "hold", hold_without_torch)  # Importing torch takes each actor seconds.
 
@@ -79,7 +79,7 @@ def schedule(ray_cluster, monkeypatch):
 def test_stages_share_one_cpu_or_one_gpu(schedule, monkeypatch, taken, gpus):
     import ray
 
-    from flows import replicas
+    from flows.cluster import replicas
 
     monkeypatch.setattr(replicas, "IDLE_SECONDS", 0.5)
     other_user = ray.remote(wmeval.Replica).options(**taken).remote()
@@ -119,7 +119,7 @@ def test_retries_of_a_job_are_bounded(schedule, tmp_path):
 
 
 def test_retries_are_bounded_when_several_replicas_die_at_each_start(schedule, tmp_path, monkeypatch):
-    from flows import replicas
+    from flows.cluster import replicas
 
     monkeypatch.setattr(replicas, "ATTEMPTS", 2)
     pool = Pool("model", partial(counted, tmp_path / "starts", die, 99))
@@ -145,7 +145,7 @@ def test_replicas_that_died_while_idle_cost_a_job_one_attempt(schedule, tmp_path
 
 
 def test_replicas_that_run_out_of_memory_together_halve_the_batch_once(schedule):
-    from flows.replicas import Replicas
+    from flows.cluster.replicas import Replicas
 
     replicas = Replicas(Reservation(3, 0, None))  # More CPUs than there are, so that no process starts.
     for expected in (1, 2):

@@ -6,9 +6,10 @@ import pytest
 from pydantic import BaseModel
 from runs import wmeval, write_spec
 
-from flows import arms, identity
-from flows.spec import Spec
-from flows.spec_loading import built_in_names, changed, load_spec
+from flows.folder import identity
+from flows.spec import arms
+from flows.spec.loading import built_in_names, changed, load_spec
+from flows.spec.sections import Spec
 from wmcore import InputError
 
 

@@ -1,0 +1,151 @@
+"""Joining a Ray cluster, or starting a private one that binds loopback and calls nobody.
+
+Ray reads some of these settings when it is imported, so nothing may import it before `connect`.
+"""
+
+import contextlib
+import itertools
+import logging
+import os
+import socket
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from actors.allowance import memory_limit, usable_cpus
+from flows.cluster.watchdog import watchdog
+from wmcore.errors import InputError
+
+Environment = Mapping[str, str | None]  # None: not set
+
+LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
+_PROXY_VARIABLES = ("http_proxy", "HTTP_PROXY", "no_proxy", "NO_PROXY")
+_HUB_VARIABLES = ("HF_ENDPOINT", "HF_HUB_OFFLINE")
+_OBJECT_STORE_BYTES = 2**28  # Rows go through files, not through Ray.
+# A socket's path has at most 103 bytes on macOS and 107 on Linux, and Ray adds up to 75 to its folder's.
+_LONGEST_TEMP_FOLDER = 28
+_SHORT_FOLDERS = ("/tmp", "/var/tmp", "/dev/shm")
+
+
+@dataclass(frozen=True)
+class Cluster:
+    private: bool
+    # Applied in each worker. It travels with the jobs, since Ray writes a runtime environment to its logs.
+    worker_environment: Environment
+
+
+_joined: list[Cluster] = []
+
+
+@contextlib.contextmanager
+def connect(address: str | None = None, **private_options: Any) -> Iterator[Cluster]:
+    """Inside another `connect`, that one's cluster."""
+    if _joined:
+        yield _joined[0]
+        return
+    address = address or os.environ.get("RAY_ADDRESS")
+    private = address in (None, "", "local")
+    if private and "ray" in sys.modules and not LOOPBACK_ONLY.items() <= os.environ.items():
+        raise RuntimeError("ray was imported before it could be confined to loopback")
+    # Under `uv run` Ray would otherwise copy the current folder to each worker and install it there.
+    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
+    os.environ.update(LOOPBACK_ONLY if private else {})
+    import ray
+
+    # Replicas report through their results; their output would only tear the progress bars.
+    options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
+    environment: dict[str, str | None] = {name: os.environ.get(name) for name in _PROXY_VARIABLES if private}
+    environment |= _hub_access()
+    with contextlib.ExitStack() as stack:
+        temp_folder = stack.enter_context(_short_temp_folder()) if private else {}
+        marks = stack.enter_context(watchdog()) if private else {}
+        stack.callback(ray.shutdown)
+        if private:
+            with _environment({**stack.enter_context(closed_proxy()), **marks, **temp_folder}):
+                options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
+                ray.init("local", **options | private_resources() | private_options)
+        else:
+            try:
+                ray.init(address, **options)
+            except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
+                raise InputError(f"cannot join the Ray cluster at {address}: {error}") from error
+        _joined.append(Cluster(private, environment))
+        stack.callback(_joined.clear)
+        yield _joined[0]
+
+
+def private_resources() -> dict[str, Any]:
+    """Ray by itself counts the whole machine, or the container, and not what this job was given."""
+    resources = {"num_cpus": usable_cpus(), "_memory": max(memory_limit() - _OBJECT_STORE_BYTES, 2**20)}
+    visible = os.environ.get("CUDA_VISIBLE_DEVICES")
+    if visible is None:
+        # SLURM sets it for a job with GPUs. Without it, a shared node's GPUs belong to other jobs.
+        given = os.environ.get("SLURM_CPUS_ON_NODE", "")
+        shared = given.isdecimal() and int(given) < (os.cpu_count() or 1)
+        return resources | ({"num_gpus": 0} if shared and not os.environ.get("SLURM_GPUS_ON_NODE") else {})
+    # CUDA stops at an entry such as -1, which Ray would count as a GPU.
+    entries = [entry.strip() for entry in visible.split(",")]
+    valid = list(itertools.takewhile(lambda e: e.isdecimal() or e.startswith(("GPU-", "MIG-")), entries))
+    return resources | ({"num_gpus": len(valid)} if len(valid) < len(entries) else {})
+
+
+def on_shared_cluster() -> bool:
+    """Whether `connect` has joined a cluster that it did not start."""
+    return any(not cluster.private for cluster in _joined)
+
+
+@contextlib.contextmanager
+def closed_proxy() -> Iterator[Environment]:
+    """Variables that send plain HTTP to a port that refuses it.
+
+    Ray's head asks cloud metadata addresses over HTTP when it starts, even with usage statistics off.
+    """
+    with socket.socket() as refusing:
+        refusing.bind(("127.0.0.1", 0))
+        proxy = f"http://127.0.0.1:{refusing.getsockname()[1]}"
+        direct = "127.0.0.1,localhost"
+        yield {"http_proxy": proxy, "HTTP_PROXY": proxy, "no_proxy": direct, "NO_PROXY": direct}
+
+
+@contextlib.contextmanager
+def _short_temp_folder() -> Iterator[Environment]:
+    """Gives Ray a short link to a temporary folder whose own path leaves no room for its sockets."""
+    folder = Path(os.environ.get("RAY_TMPDIR") or os.environ.get("TMPDIR") or "/tmp").absolute()
+    if len(bytes(folder)) <= _LONGEST_TEMP_FOLDER:
+        yield {"RAY_TMPDIR": str(folder)}
+        return
+    short = next((name for name in _SHORT_FOLDERS if os.access(name, os.W_OK)), None)
+    if short is None:
+        raise InputError(f"{folder} is too long a path for Ray's sockets; set RAY_TMPDIR to a shorter one")
+    folder.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix="wm-", dir=short) as holder:
+        Path(holder, "t").symlink_to(folder)
+        yield {"RAY_TMPDIR": f"{holder}/t"}
+
+
+def apply(environment: Environment) -> None:
+    for name, value in environment.items():
+        if value is None:
+            os.environ.pop(name, None)
+        else:
+            os.environ[name] = value
+
+
+@contextlib.contextmanager
+def _environment(changes: Environment) -> Iterator[None]:
+    before = {name: os.environ.get(name) for name in changes}
+    apply(changes)
+    try:
+        yield
+    finally:
+        apply(before)
+
+
+def _hub_access() -> dict[str, str]:
+    from huggingface_hub import get_token
+
+    access = {"HF_TOKEN": get_token()} | {name: os.environ.get(name) for name in _HUB_VARIABLES}
+    return {name: value for name, value in access.items() if value}

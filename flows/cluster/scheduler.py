@@ -1,0 +1,240 @@
+"""Runs jobs on Ray: tasks on any free CPU, and model jobs on pools of actors, one job an actor at a time.
+
+A pool asks for actors only while it has jobs that can run, and gives up those that stay idle. So a stage
+never holds what another needs to go on, and nodes that join later take work once an actor starts on them.
+"""
+
+import dataclasses
+import functools
+import time
+from collections import Counter, defaultdict, deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NoReturn
+
+import ray
+from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
+
+import wmeval
+from flows.cluster import worker
+from flows.cluster.connect import Cluster
+from flows.cluster.jobs import Job, JobError, Pool, Reservation
+from flows.cluster.progress import Progress, warn
+from flows.cluster.replicas import ATTEMPTS, Replica, Replicas
+from flows.cluster.resources import live_nodes, possible_nodes
+from flows.cluster.worker import Done, Failure
+from flows.storage import StorageError
+from wmcore.errors import InputError
+
+_WAITING_NOTICE_SECONDS = 60
+_CANCEL_SECONDS = 15  # A task on an unreachable node must not hold up the exit.
+_LOSSES = (
+    ray.exceptions.RayActorError,
+    ray.exceptions.WorkerCrashedError,
+    ray.exceptions.NodeDiedError,
+    ray.exceptions.ObjectLostError,
+    ray.exceptions.LocalRayletDiedError,
+)
+# Ray's own retries are off, so that each one is counted and reported here. Those after running out of
+# memory would have no bound.
+_task = ray.remote(max_retries=0)(wmeval.execute)
+
+
+@dataclass(frozen=True)
+class _Call:
+    """With no job, the replica is starting or doubted. With no replica, the job is a task."""
+
+    job: Job | None
+    pool: Pool | None = None
+    replica: Replica | None = None
+
+    @property
+    def name(self) -> str:
+        return self.job.name if self.job else f"the start of a {self.pool and self.pool.name} replica"
+
+
+class Scheduler:
+    def __init__(
+        self, cluster: Cluster, reservation: Reservation | None, progress: Progress, probe: Callable[[], None]
+    ) -> None:
+        """`probe` runs on every node first, and again before each job, for nodes that join later."""
+        self.cluster, self.reservation, self.progress, self.probe = cluster, reservation, progress, probe
+        self.ready: dict[Pool | None, deque[Job]] = defaultdict(deque)
+        self.pools: dict[Pool, Replicas] = {}
+        self.pending: dict[Any, _Call] = {}
+        self.attempts: Counter[Job] = Counter()
+        self.autoscaling = not cluster.private and bool(possible_nodes())
+
+    def run(self, jobs: Sequence[Job]) -> None:
+        self.unfinished = Counter(job.pool for job in jobs)
+        self.blockers = {job: len(job.after) for job in jobs}
+        self.followers: dict[Job, list[Job]] = defaultdict(list)
+        for job in jobs:
+            for earlier in job.after:
+                self.followers[earlier].append(job)
+            if not job.after:
+                self.ready[job.pool].append(job)
+        if not self.cluster.private:
+            self._probe_nodes()
+        self.progress.expect(jobs)
+        last_news = time.monotonic()
+        try:
+            while self.unfinished.total():
+                self._dispatch()
+                if done := self._wait():
+                    for reference in done:
+                        self._collect(reference)
+                    last_news = time.monotonic()
+                elif time.monotonic() - last_news > _WAITING_NOTICE_SECONDS:
+                    self._say_what_is_awaited()
+                    last_news = time.monotonic()
+        finally:
+            for replicas in self.pools.values():
+                for replica in list(replicas.members):
+                    replicas.remove(replica)
+            _cancel([reference for reference, call in self.pending.items() if call.replica is None])
+
+    def _probe_nodes(self) -> None:
+        nodes = [node["NodeID"] for node in ray.nodes() if node["Alive"] and node["Resources"].get("CPU")]
+        pinned = [NodeAffinitySchedulingStrategy(node, soft=True) for node in nodes]
+        probes = [_task.options(num_cpus=0, scheduling_strategy=node).remote(self._pack()) for node in pinned]
+        for outcome in map(_outcome, probes):
+            # A node that is lost just now holds no work.
+            if isinstance(outcome, Failure) and not outcome.worth_retrying:
+                _raise(outcome, "the check of the folder")
+
+    def _dispatch(self) -> None:
+        nodes = live_nodes()
+        if self.cluster.private and not nodes:
+            raise JobError("Ray has stopped. What is finished is kept, and the same command resumes.")
+        for pool in filter(None, list(self.ready)):
+            if pool not in self.pools:
+                assert self.reservation
+                gpus = min(self.reservation.gpus, 1) if pool.small else self.reservation.gpus
+                self.pools[pool] = Replicas(dataclasses.replace(self.reservation, gpus=gpus))
+            self._staff(pool, sum(node.fits(self.pools[pool].reservation) for node in nodes))
+        # Two tasks a CPU keep each one busy. But tasks that wait would have an autoscaler rent GPUs for them.
+        room = int((1 if self.autoscaling else 2) * max(1, sum(node.cpus for node in nodes)))
+        room -= sum(call.replica is None for call in self.pending.values())
+        for _ in range(min(len(self.ready[None]), room)):
+            job = self.ready[None].popleft()
+            self.progress.begin(job)
+            self.pending[_task.remote(self._pack(job.run))] = _Call(job)
+
+    def _staff(self, pool: Pool, room: int) -> None:
+        queue, replicas = self.ready[pool], self.pools[pool]
+        for replica in replicas.that_are("idle")[: len(queue)]:
+            job, replica.state = queue.popleft(), "busy"
+            self.progress.begin(job)
+            self._send(job, pool, replica, worker.with_held(job.run))
+        for _ in range(replicas.wanted(len(queue), room, self.autoscaling)):
+            cpus, gpus = replicas.reservation.cpus, replicas.reservation.gpus
+            hold = functools.partial(worker.hold, pool.load, cpus, gpus, replicas.halvings)
+            self._send(None, pool, replicas.add(), hold)
+        nothing_left = self.unfinished[pool] == len(replicas.that_are("busy"))
+        for replica in (
+            replicas.that_are("idle", "starting", "doubted") if nothing_left else replicas.long_idle()
+        ):
+            self.pending = {key: call for key, call in self.pending.items() if call.replica is not replica}
+            replicas.remove(replica)
+
+    def _send(self, job: Job | None, pool: Pool, replica: Replica, *calls: Callable[[], Any]) -> None:
+        self.pending[replica.actor.execute.remote(self._pack(*calls))] = _Call(job, pool, replica)
+
+    def _wait(self) -> list[Any]:
+        """All calls that have ended, once one has or a second has passed."""
+        references = list(self.pending)
+        if not references:  # ray.wait would return at once, for ever.
+            stuck = next(job for job, count in self.blockers.items() if count)
+            raise JobError(f"{stuck.name} waits for a job that will never run")
+        ray.wait(references, timeout=1)
+        return ray.wait(references, num_returns=len(references), timeout=0)[0]
+
+    def _collect(self, reference: Any) -> None:
+        call, outcome = self.pending.pop(reference), _outcome(reference)
+        if isinstance(outcome, Failure) and not outcome.worth_retrying:
+            _raise(outcome, call.name)
+        if call.pool and call.replica:
+            # A replica whose start failed holds no model.
+            if isinstance(outcome, Failure) and (outcome.kind != "transient" or not call.job):
+                self._lose(call.pool, call.replica, outcome)
+            else:
+                self.pools[call.pool].rest(call.replica)
+        if call.job and isinstance(outcome, Done):
+            self._finish(call.job, outcome)
+        elif call.job and isinstance(outcome, Failure):
+            self.attempts[call.job] += 1
+            self.ready[call.job.pool].append(call.job)
+            _report_loss(call.name, outcome, spent=self.attempts[call.job] >= ATTEMPTS)
+
+    def _lose(self, pool: Pool, replica: Replica, failure: Failure) -> None:
+        replicas = self.pools[pool]
+        replicas.lose(replica, out_of_memory=failure.kind == "memory")
+        if replica.state == "starting":
+            _report_loss(_Call(None, pool).name, failure, spent=replicas.hopeless)
+        # Ray tells of an idle actor's death only when it is called, and no job should pay for finding out.
+        for other in replicas.that_are("idle") if replica.state == "busy" else ():
+            other.state = "doubted"
+            self._send(None, pool, other)
+
+    def _finish(self, job: Job, done: Done) -> None:
+        self.unfinished[job.pool] -= 1
+        if job.on_result:
+            job.on_result(done.result)
+        self.progress.advance(job, done.seconds, getattr(done.result, "tokens", 0))
+        for follower in self.followers.pop(job, ()):
+            self.blockers[follower] -= 1
+            if not self.blockers[follower]:
+                self.ready[follower.pool].append(follower)
+
+    def _say_what_is_awaited(self) -> None:
+        if any(replicas.that_are("busy") for replicas in self.pools.values()):
+            return
+        for pool, replicas in self.pools.items():
+            if replicas.that_are("starting"):
+                need = f"{replicas.reservation.cpus:g} CPUs and {replicas.reservation.gpus:g} GPUs"
+                warn(
+                    f"waiting for a {pool.name} replica, which needs {need} free on one node "
+                    "and then loads its model"
+                )
+        if not any(node.cpus for node in live_nodes()):
+            warn("waiting for a node with a CPU")
+
+    def _pack(self, *calls: Callable[[], Any]) -> bytes:
+        return worker.pack(self.cluster.worker_environment, self.probe, *calls)
+
+
+def _cancel(tasks: list[Any]) -> None:
+    """Ray drops a cancellation that reaches a worker just before its task starts, so ask until they end."""
+    deadline = time.monotonic() + _CANCEL_SECONDS
+    while tasks and time.monotonic() < deadline:
+        for task in tasks:
+            ray.cancel(task, force=True)
+        tasks = ray.wait(tasks, num_returns=len(tasks), timeout=0.2)[1]
+
+
+def _outcome(reference: Any) -> Done | Failure:
+    try:
+        return ray.get(reference)
+    except ray.exceptions.RayError as error:
+        headline = f"{type(error).__name__}: {str(error).strip().partition(chr(10))[0][:200]}"
+        if isinstance(error, ray.exceptions.OutOfMemoryError):
+            return Failure("memory", headline)
+        if isinstance(error, _LOSSES) and not getattr(error, "actor_init_failed", False):
+            return Failure("lost", headline)
+        # Such as a node without wmeval, or a runtime environment that cannot be built.
+        return Failure("bug", f"{type(error).__name__}: {error}")
+
+
+def _report_loss(name: str, failure: Failure, spent: bool) -> None:
+    if spent:
+        raise JobError(f"{name} failed {ATTEMPTS} times, last with {failure.message}")
+    warn(f"{name} was lost and will be tried again ({failure.message})")
+
+
+def _raise(failure: Failure, name: str) -> NoReturn:
+    if failure.kind == "input":
+        raise InputError(failure.message)
+    if failure.kind == "bug":
+        raise JobError(f"{name} failed:\n{failure.message}")
+    raise StorageError(failure.message)

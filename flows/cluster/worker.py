@@ -1,0 +1,115 @@
+"""The worker's side of a job."""
+
+import contextlib
+import errno
+import functools
+import math
+import pickle
+import socket
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import cloudpickle
+
+from actors.allowance import usable_cpus
+from actors.hub_errors import hub_was_unavailable
+from flows.cluster.connect import Environment, apply
+from flows.storage import StorageError, Store
+from wmcore.errors import InputError
+
+_QUIET = {
+    "HF_HUB_DISABLE_PROGRESS_BARS": "1",
+    "HF_HUB_DISABLE_TELEMETRY": "1",
+    "TOKENIZERS_PARALLELISM": "false",
+}
+# An actor's model. Each actor has a process of its own.
+_held: list[Any] = []
+
+
+@dataclass(frozen=True)
+class Done:
+    result: Any
+    seconds: float  # of work, without the wait for a worker
+
+
+@dataclass(frozen=True)
+class Failure:
+    """Returned and not raised, so that whatever Ray does raise is about the infrastructure."""
+
+    # "transient": a store's or a hub's fault. "lost" and "memory": the driver's words for a dead worker.
+    kind: Literal["input", "storage", "bug", "transient", "lost", "memory"]
+    message: str
+
+    @property
+    def worth_retrying(self) -> bool:
+        return self.kind in ("transient", "lost", "memory")
+
+
+def pack(environment: Environment, *calls: Callable[[], Any]) -> bytes:
+    # Pickled twice: the environment must be in place before unpickling the calls imports anything.
+    return pickle.dumps((dict(environment), cloudpickle.dumps(calls)))
+
+
+def execute(parcel: bytes) -> Done | Failure:
+    environment, pickled = pickle.loads(parcel)
+    apply(_QUIET | environment)
+    try:
+        calls, start = pickle.loads(pickled), time.monotonic()
+        return Done([call() for call in calls][-1], time.monotonic() - start)
+    except InputError as error:
+        kind: Any = "transient" if hub_was_unavailable(error) else "input"
+        return Failure(kind, "\n".join([str(error), *getattr(error, "__notes__", [])]))
+    except StorageError as error:
+        return Failure("transient" if error.passing else "storage", str(error))
+    except (Exception, SystemExit) as error:
+        # A plugin's sys.exit() is a bug, but Ray too raises SystemExit, in a worker that is told to end.
+        if hasattr(error, "ray_terminate_msg"):
+            raise
+        if isinstance(error, OSError) and error.errno in (errno.ENOSPC, errno.EDQUOT):
+            return Failure("storage", f"a disk on {socket.gethostname()} is full: {error}")
+        return Failure("bug", traceback.format_exc())
+
+
+def see_folder(store: Store, token: str) -> None:
+    if not store.exists(token):
+        raise InputError(
+            f"the worker on {socket.gethostname()} does not see the driver's folder {store.location}. "
+            "On a cluster, use an s3:// folder or a file system that all nodes share."
+        )
+
+
+def hold(load: Callable[[float], Any], cpus: float, gpus: float, halvings: int) -> None:
+    import torch
+
+    from actors.memory import tune_host_memory
+
+    # Ray gives an actor one thread, whatever it reserved.
+    torch.set_num_threads(max(1, min(math.floor(cpus), usable_cpus())))
+    tune_host_memory()
+    held = load(gpus)
+    # On CPUs a lack of memory raises nothing: Ray ends the replica, and its successor takes smaller batches.
+    for _ in range(halvings if hasattr(held, "halve_batch") else 0):
+        held.halve_batch()
+    _held.append(held)
+
+
+def with_held(run: Callable[..., Any]) -> Callable[[], Any]:
+    return functools.partial(_call_with_held, run)
+
+
+def _call_with_held(run: Callable[..., Any]) -> Any:
+    return run(_held[0])
+
+
+@contextlib.contextmanager
+def working_on(*prompt_ids: int) -> Iterator[None]:
+    """Names the prompts in any error raised inside."""
+    try:
+        yield
+    except (Exception, SystemExit) as error:
+        shown = ", ".join(map(str, prompt_ids[:12])) + (", ..." if len(prompt_ids) > 12 else "")
+        error.add_note(f"while working on prompt {shown}")
+        raise

@@ -1,0 +1,1 @@
+"""The run folder: its record, its files, and what it has and lacks."""

@@ -1,0 +1,228 @@
+"""A run folder: where each file lies, and reading and writing them."""
+
+import contextlib
+import functools
+import json
+import re
+import tempfile
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+from filelock import FileLock, Timeout
+from pydantic import ValidationError
+
+from actors.codec import Codec
+from flows.folder.answers import with_leading_spaces
+from flows.folder.record import FORMAT_VERSION, Record
+from flows.storage import StorageError, Store, failure
+from wmcore.errors import InputError
+
+RECORD, PROMPTS, SUMMARY, REPORT = "run.json", "prompts.parquet", "summary.parquet", "report.html"
+GENERATIONS, SCORES, TOKENIZER = "generations", "scores", "tokenizer"
+_OURS = (PROMPTS, SUMMARY, REPORT, GENERATIONS, SCORES, TOKENIZER, "figures", "tables")
+# In the metadata of a shard whose text is exactly what its tokens add to the prompt.
+EXACT_TEXT = {"text": "exact"}
+_FOOTER_BYTES = 2**16  # Nearly always enough to get it in one request.
+# What pyarrow raises for bytes that are no Parquet, or fail their checksum.
+_UNREADABLE = (pa.ArrowException, OSError, UnicodeDecodeError)
+
+
+class BadFileError(StorageError):
+    """The store answered, but the file is missing, damaged or another run's."""
+
+
+def shard_name(arm: str, shard: int) -> str:
+    return f"{GENERATIONS}/arm={arm}/part-{shard:05}.parquet"
+
+
+def score_name(scorer_id: str, arm: str, block: int) -> str:
+    return f"{SCORES}/{scorer_id}/arm={arm}/part-{block:05}.parquet"
+
+
+def read_record(store: Store) -> Record | None:
+    """None if the folder is free for a new run."""
+    if not store.exists(RECORD):
+        store.check_bucket()
+        if taken := [name for name in _OURS if store.exists(name)]:
+            raise InputError(
+                f"{store.location} has no {RECORD} but holds {taken[0]}, which a run would overwrite"
+            )
+        return None
+    try:
+        values = json.loads(store.read(RECORD))
+        if values["format_version"] > FORMAT_VERSION:
+            raise InputError(
+                f"{store.location} has format version {values['format_version']}, newer than the "
+                f"{FORMAT_VERSION} that this wmeval reads; upgrade wmeval"
+            )
+        return Record.model_validate(values)
+    except (json.JSONDecodeError, UnicodeDecodeError, ValidationError, KeyError, TypeError) as error:
+        raise InputError(f"{store.locate(RECORD)} is damaged, or not wmeval's: {str(error)[:300]}") from None
+
+
+@contextlib.contextmanager
+def in_use(store: Store) -> Iterator[None]:
+    """Keeps a second writer out of a local folder. The kernel frees the lock however this process ends.
+
+    Object stores have no such lock. There a second run is harmless: files are whole, and bear a stamp.
+    """
+    if store.remote:
+        yield
+        return
+    lock = FileLock(store.path(".lock"), timeout=0)
+    try:
+        lock.acquire()
+    except Timeout:
+        raise InputError(f"{store.location} is in use by another wmeval command") from None
+    except OSError as error:
+        raise failure("use the run folder", store.location, error) from None
+    try:
+        yield
+    finally:
+        lock.release()
+
+
+@dataclass(frozen=True)
+class Folder:
+    store: Store
+    record: Record
+
+    @classmethod
+    def open(cls, location: str) -> "Folder":
+        store = Store(location)
+        record = read_record(store) if store.exists(RECORD) else None
+        if record is None:
+            store.check_bucket()
+            raise InputError(f"{store.location} is not a run folder: it has no {RECORD}")
+        return cls(store, record)
+
+    def save_record(self) -> None:
+        self.store.write(RECORD, self.record.model_dump_json(indent=2).encode())
+
+    def write(self, name: str, table: pa.Table, arm: str | None = None, **metadata: str) -> None:
+        if arm:
+            metadata["stamp"] = self.record.stamp(arm)
+        if name == PROMPTS:
+            metadata["digest"] = self.record.prompts_digest
+        buffer = pa.BufferOutputStream()
+        pq.write_table(
+            table.replace_schema_metadata(metadata), buffer, compression="zstd", write_page_checksum=True
+        )
+        self.store.write(name, buffer.getvalue().to_pybytes())
+
+    def read(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
+        try:
+            file = pq.ParquetFile(pa.BufferReader(self.store.read(name)), page_checksum_verification=True)
+            table = file.read(columns, use_threads=False)
+        except FileNotFoundError:
+            raise self.bad_file(name, "missing") from None
+        except _UNREADABLE as error:
+            raise self.bad_file(name, f"damaged ({str(error).strip()})") from None
+        if not self._is_ours(name, file.metadata):
+            raise self.bad_file(name, "from another run")
+        return table
+
+    def is_whole(self, name: str) -> bool:
+        """By its footer, which is written last. A store that is down raises, and does not pass for damage."""
+        try:
+            end = self.store.read_end(name, _FOOTER_BYTES)
+            if end.endswith(b"PAR1") and (size := int.from_bytes(end[-8:-4], "little") + 8) > len(end):
+                end = self.store.read_end(name, size)
+            return self._is_ours(name, pq.read_metadata(pa.BufferReader(end)))
+        except _UNREADABLE:
+            return False
+
+    def _is_ours(self, name: str, footer: pq.FileMetaData) -> bool:
+        metadata, record = footer.metadata or {}, self.record
+        if name == PROMPTS:
+            digest = record.prompts_digest.encode()
+            return footer.num_rows == record.layout.prompts and metadata.get(b"digest", digest) == digest
+        arm = re.search(r"/arm=([^/]+)/", name)
+        return not arm or metadata.get(b"stamp") == record.stamp(arm[1]).encode()
+
+    def bad_file(self, name: str, state: str) -> BadFileError:
+        maker = "wmeval import" if self.record.imported else "wmeval run"
+        first = "" if state == "missing" else "delete it, and "
+        return BadFileError(f"{self.store.locate(name)} is {state}; {first}`{maker}` makes it again")
+
+    def prompts(self, shards: Sequence[int] | None = None) -> pa.Table:
+        table = _prompts(_Cached(self))
+        if shards is None:
+            return table
+        layout = self.record.layout
+        return table[layout.prompts_of(shards[0]).start : layout.prompts_of(shards[-1]).stop]
+
+    def generations(self, arm: str, block: int, columns: Sequence[str]) -> pa.Table:
+        wanted = ["prompt_id", "sample", *columns]
+        return pa.concat_tables(
+            self._shard(shard_name(arm, s), wanted) for s in self.record.layout.shards_of(block)
+        )
+
+    def _shard(self, name: str, columns: list[str]) -> pa.Table:
+        """The first release could lose a space or a character of a text, so that is decoded again."""
+        table = self.read(name, columns)
+        if "text" not in columns or b"text" in table.schema.metadata or not (codec := self.codec()):
+            return table.replace_schema_metadata()
+        ids = self.read(name, ["token_ids"])["token_ids"].to_pylist()
+        if self.record.imported:
+            texts = with_leading_spaces(table["text"].to_pylist(), ids, codec)
+        else:
+            texts = list(map(codec.decode, ids))
+        return table.set_column(
+            columns.index("text"), "text", pa.array(texts, pa.string())
+        ).replace_schema_metadata()
+
+    def codec(self) -> Codec | None:
+        """The generating model's tokenizer, from the folder's own copy. None for an import with no model."""
+        return _codec(_Cached(self)) if self.record.spec.model else None
+
+    def save_codec(self, codec: Codec) -> None:
+        with tempfile.TemporaryDirectory() as scratch:
+            codec.save(Path(scratch))
+            for file in Path(scratch).iterdir():
+                self.store.write(f"{TOKENIZER}/{file.name}", file.read_bytes())
+
+
+@dataclass(frozen=True, eq=False)
+class _Cached:
+    """A folder as a cache key: each job unpickles its own `Folder`, and these files never change."""
+
+    folder: Folder
+
+    @property
+    def identity(self) -> tuple[str, str]:
+        return self.folder.store.location, self.folder.record.generation_id
+
+    def __hash__(self) -> int:
+        return hash(self.identity)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Cached) and other.identity == self.identity
+
+
+@functools.lru_cache(maxsize=2)
+def _prompts(key: _Cached) -> pa.Table:
+    return key.folder.read(PROMPTS)
+
+
+@functools.lru_cache(maxsize=2)
+def _codec(key: _Cached) -> Codec:
+    store = key.folder.store
+    names = store.names(TOKENIZER)
+    if not names:
+        raise InputError(
+            f"{store.locate(TOKENIZER)} is missing; the command that made the folder restores it"
+        )
+    with tempfile.TemporaryDirectory() as scratch:
+        for name in names:
+            Path(scratch, Path(name).name).write_bytes(store.read(name))
+        try:
+            codec, encoder_decoder = Codec.load(Path(scratch)), key.folder.record.encoder_decoder
+            return codec.continuing(
+                not (codec.appends_end_token if encoder_decoder is None else encoder_decoder)
+            )
+        except Exception as error:  # The tokenizers library raises plain exceptions.
+            raise key.folder.bad_file(TOKENIZER, f"damaged ({error})") from None

@@ -1,0 +1,111 @@
+"""Which changes to a spec an existing folder can take."""
+
+from typing import Any
+
+from flows.folder.record import Record
+from wmcore.errors import InputError
+
+# A change to one of these would mix two experiments in one folder, so it is refused.
+GENERATION = (
+    "model.dtype",
+    "model.source_language",
+    "model.target_language",
+    "data.prompt_tokens",
+    "data.prompt_words",
+    "data.template",
+    "data.chat",
+    "data.system",
+    "data.chat_options",
+    "data.max_input_tokens",
+    "data.limit",
+    "sampling.samples",
+    "sampling.max_new_tokens",
+    "sampling.min_new_tokens",
+    "sampling.temperature",
+    "sampling.top_k",
+    "sampling.top_p",
+    "sampling.stop",
+    "seed",
+)
+# These say where something is. They are generation identity through what they lead to, so files may move.
+BY_CONTENT = {
+    "model_revision": ("model.name", "model.revision"),
+    "prompts_digest": (
+        "data.source",
+        "data.config",
+        "data.split",
+        "data.revision",
+        "data.format",
+        "data.encoding",
+        "data.delimiter",
+        "data.prompt",
+        "data.reference",
+        "data.fields",
+        "data.skip_empty",
+    ),
+    "secret_fingerprint": ("secret.env", "secret.file"),
+}
+# Generation identity arm by arm: new arms are added, and a stored one cannot change.
+BY_ARM = ("watermarks",)
+# A change makes new scores beside the old.
+SCORING = (
+    "metrics",
+    "detectors",
+    "attacks",
+    "calibration.secrets",
+    "calibration.samples",
+    "report.metric",
+    "report.level",
+    "report.bias_budget",
+)
+RUNTIME = (
+    "name",
+    "resources.replicas",
+    "resources.gpus_per_replica",
+    "resources.cpus_per_replica",
+    "resources.batch_rows",
+    "resources.prompts_per_shard",
+)
+
+_CONTENT = {
+    "model_revision": "the model's revision (model.name)",
+    "prompts_digest": "the content of the prompts (data.source)",
+    "secret_fingerprint": "the secret",
+}
+
+
+def generation_changes(stored: Record, new: Record) -> list[str]:
+    def changes(fields: tuple[str, ...]) -> list[str]:
+        pairs = {field: (_value(stored, field), _value(new, field)) for field in fields}
+        return [f"{field} is {now!r}, but was {was!r}" for field, (was, now) in pairs.items() if was != now]
+
+    found = changes(GENERATION)
+    explained = bool(found)
+    for content, fields in BY_CONTENT.items():
+        if getattr(stored, content) != getattr(new, content):
+            found += changes(fields) or ([] if explained else [f"{_CONTENT[content]} has changed"])
+    names = {name.lower(): name for name in stored.arms}
+    for name, arm in new.arms.items():
+        twin = names.get(name.lower())
+        if twin and (twin != name or stored.arms[twin].identity != arm.identity):
+            found.append(f"watermarks: {name} is {arm.identity}, but {twin} was {stored.arms[twin].identity}")
+    return found
+
+
+def resumed(stored: Record, new: Record, where: str) -> Record:
+    """The stored record with the new spec, its new arms after the stored ones."""
+    if stored.imported != new.imported:
+        raise InputError(f"{where} holds other generations; choose another --out")
+    if changes := generation_changes(stored, new):
+        raise InputError(
+            "\n  ".join([f"{where} was generated otherwise; choose another --out, or undo:", *changes])
+        )
+    update = {"spec": new.spec, "spec_folder": new.spec_folder, "arms": stored.arms | new.arms}
+    return stored.model_copy(update=update)
+
+
+def _value(record: Record, field: str) -> Any:
+    node: Any = record.spec
+    for key in field.split("."):
+        node = getattr(node, key, None)
+    return node

@@ -1,0 +1,102 @@
+"""Which shards and scores a folder has. A whole file is the only record that its work is done."""
+
+import itertools
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+
+from flows.folder.files import GENERATIONS, PROMPTS, SCORES, BadFileError, Folder, score_name, shard_name
+from flows.folder.record import BASELINE, Record, Scorer
+
+_SCORE_NAME = re.compile(rf"{SCORES}/([^/]+)/arm=([^/]+)/part-([0-9]+)\.parquet")
+
+
+def blocks_of(scorer: Scorer, record: Record) -> range:
+    return range(1 if scorer.kind == "examples" else record.layout.blocks)
+
+
+@dataclass(frozen=True)
+class Inventory:
+    record: Record
+    whole: set[str]
+    damaged: list[str]
+    # Every file under scores/, those of earlier scorings too.
+    scores: list[str]
+
+    @classmethod
+    def take(cls, folder: Folder) -> "Inventory":
+        record, scores = folder.record, folder.store.names(SCORES)
+        present = {*folder.store.names(GENERATIONS), *scores}
+        expected = [name for files in stages(record).values() for name, _ in files if name in present]
+        with ThreadPoolExecutor(32 if folder.store.remote else 1) as threads:
+            whole = set(itertools.compress(expected, threads.map(folder.is_whole, expected)))
+        damaged = [name for name in expected if name not in whole]
+        try:
+            folder.read(PROMPTS)
+        except BadFileError:
+            damaged.insert(0, PROMPTS)
+        return cls(record, whole, damaged, scores)
+
+    def missing_arms(self, shard: int) -> list[str]:
+        return [arm for arm in self.record.arms if shard_name(arm, shard) not in self.whole]
+
+    def unscored_arms(self, scorer: Scorer, block: int) -> list[str]:
+        return [arm for arm in scorer.arms if score_name(scorer.id, arm, block) not in self.whole]
+
+    def counts(self) -> dict[str, tuple[int, int]]:
+        """Files done and files in all, per stage."""
+        named = {stage: [name for name, _ in files] for stage, files in stages(self.record).items()}
+        return {stage: (len(self.whole.intersection(names)), len(names)) for stage, names in named.items()}
+
+    def missing(self) -> list[str]:
+        return [PROMPTS] * (PROMPTS in self.damaged) + [
+            f"{stage}: {total - done} of {total} files"
+            for stage, (done, total) in self.counts().items()
+            if done < total
+        ]
+
+    def outdated_scores(self, generate: bool) -> list[str]:
+        """Scores of texts that are about to be made again, which on other hardware may come out otherwise."""
+        layout = self.record.layout
+        remade = {
+            (arm, shard // layout.shards_per_block)
+            for shard in range(layout.shards)
+            for arm in self.missing_arms(shard)
+            if generate
+        }
+        # A detector's folder ends in the id of the attack that it reads.
+        attacks = {
+            scorer.id: {(arm, b) for b in range(layout.blocks) for arm in self.unscored_arms(scorer, b)}
+            for scorer in self.record.scorers
+            if scorer.kind == "attack"
+        }
+        outdated = []
+        for name in self.scores:
+            if not (parts := _SCORE_NAME.fullmatch(name)):
+                continue
+            scorer_id, arm, block = parts[1], parts[2], int(parts[3])
+            reads = {(arm, block)}
+            if scorer_id.startswith(("detector-", "calibration-")):
+                reads.add((BASELINE, block))
+            if reads & remade or reads & attacks.get(scorer_id.partition("--")[2], set()):
+                outdated.append(name)
+        return outdated
+
+
+def stages(record: Record) -> dict[str, Iterator[tuple[str, str]]]:
+    """Each stage's files, with the arm of each."""
+
+    def scores(scorer: Scorer) -> Iterator[tuple[str, str]]:
+        return (
+            (score_name(scorer.id, arm, b), arm) for arm in scorer.arms for b in blocks_of(scorer, record)
+        )
+
+    labels = {scorer.id: scorer.label for scorer in record.scorers}
+    titled: dict[str, Iterator[tuple[str, str]]] = {
+        GENERATIONS: ((shard_name(arm, s), arm) for arm in record.arms for s in range(record.layout.shards))
+    }
+    for scorer in record.scorers:
+        title = scorer.label if scorer.label == scorer.kind else f"{scorer.kind} {scorer.label}"
+        titled[f"{title} after {labels[scorer.reads]}" if scorer.reads else title] = scores(scorer)
+    return titled

@@ -1,0 +1,172 @@
+"""The spec: what to generate, how to score it, and with what resources. docs/spec.md describes each field."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
+
+from actors.settings import PLACEHOLDER
+
+Count = Annotated[int, Field(ge=1, le=10**9)]
+Tokens = Annotated[int, Field(ge=1, le=2**20)]
+Auto = Literal["auto"]
+Dtype = Literal["auto", "float32", "bfloat16", "float16"]
+
+
+def _has_placeholder(template: str) -> str:
+    if PLACEHOLDER not in template:
+        raise ValueError(f"a template must hold {PLACEHOLDER}, where the text goes")
+    return template
+
+
+def _named(key: str) -> BeforeValidator:
+    """Lets a bare string stand for {key: string}."""
+    return BeforeValidator(lambda value: {key: value} if isinstance(value, str) else value)
+
+
+# YAML reads `name: 2024` or `prompt: 1` as a number.
+Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+Template = Annotated[str, AfterValidator(_has_placeholder)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
+
+
+class Model(Section):
+    name: Text
+    revision: Text | None = None
+    dtype: Dtype = "auto"
+    source_language: str | None = None
+    target_language: str | None = None
+
+
+class Data(Section):
+    source: str
+    config: Text | None = None
+    split: str | None = None
+    revision: Text | None = None
+    format: str | None = None
+    encoding: Text | None = None
+    delimiter: str | None = None
+    prompt: Text | None = None
+    reference: Text | None = None
+    prompt_tokens: Tokens | None = None
+    prompt_words: Tokens | None = None
+    fields: list[Text] = []
+    template: str | None = None
+    chat: bool = False
+    system: Text | None = None
+    chat_options: dict[str, JsonValue] = {}
+    max_input_tokens: Tokens | None = None
+    limit: Count | None = None
+    skip_empty: bool = False
+
+    @property
+    def other_columns(self) -> list[str]:
+        """The columns that are read beside the prompt's."""
+        return list(dict.fromkeys(filter(None, [self.reference, *self.fields])))
+
+    @property
+    def placeholder(self) -> str:
+        """Beside `fields`, the template may name the prompt's column too, in place of {input}."""
+        own = f"{{{self.prompt}}}"
+        return own if self.fields and self.prompt and own in (self.template or "") else PLACEHOLDER
+
+    @model_validator(mode="after")
+    def _template_names_its_parts(self) -> Self:
+        if "input" in self.fields and self.placeholder == PLACEHOLDER:
+            raise ValueError("a field is called input, so the template must name the prompt by its column")
+        for name in self.fields:
+            if f"{{{name}}}" not in (self.template or ""):
+                raise ValueError(f"fields lists {name}, but no template holds {{{name}}}")
+        if self.template is not None and self.placeholder == PLACEHOLDER:
+            _has_placeholder(self.template)
+        if taken := sorted(
+            self.chat_options.keys() & {"tokenize", "conversation", "messages", "return_dict"}
+        ):
+            raise ValueError(f"chat_options cannot set {taken[0]}")
+        return self
+
+    @model_validator(mode="after")
+    def _one_kind_of_reference(self) -> Self:
+        given = [name for name in ("reference", "prompt_tokens", "prompt_words") if getattr(self, name)]
+        if len(given) > 1:
+            raise ValueError(f"{' and '.join(given)} each say what the reference is; keep one")
+        return self
+
+
+class Sampling(Section):
+    samples: Annotated[int, Field(ge=1, le=100_000)] = 100
+    max_new_tokens: Tokens = 128
+    min_new_tokens: Annotated[int, Field(ge=0)] = 0
+    temperature: Annotated[float, Field(ge=0)] = 1.0
+    top_k: Annotated[int, Field(ge=0)] = 50
+    top_p: Annotated[float, Field(gt=0, le=1)] = 1.0
+    stop: Annotated[
+        list[Annotated[Text, Field(min_length=1, max_length=200)]],
+        BeforeValidator(lambda value: [value] if isinstance(value, str) else value),
+        Field(max_length=64),
+    ] = []
+
+    @model_validator(mode="after")
+    def _room_for_a_watermark(self) -> Self:
+        if self.temperature == 0 or self.top_k == 1:
+            cause = "temperature 0" if self.temperature == 0 else "top_k 1"
+            raise ValueError(
+                f"{cause} always picks the likeliest token, which leaves no room for a watermark"
+            )
+        if self.min_new_tokens > self.max_new_tokens:
+            raise ValueError("min_new_tokens is above max_new_tokens")
+        return self
+
+
+class Secret(Section):
+    env: str | None = None
+    file: str | None = None
+
+    @model_validator(mode="after")
+    def _one_place(self) -> Self:
+        if (self.env is None) == (self.file is None):
+            raise ValueError("give either env or file")
+        return self
+
+
+class Calibration(Section):
+    secrets: Annotated[int, Field(ge=0, le=10_000)] = 20
+    samples: Count = 4
+
+
+class Report(Section):
+    metric: str = "perplexity"
+    level: Literal[0.1, 0.05, 0.01, 0.001] = 0.01  # type: ignore[valid-type]
+    bias_budget: Annotated[float, Field(ge=0)] = 0.05
+
+
+class Resources(Section):
+    replicas: Count | Auto = "auto"
+    gpus_per_replica: Annotated[float, Field(ge=0)] | Auto = "auto"
+    cpus_per_replica: Annotated[float, Field(gt=0)] | Auto = "auto"
+    batch_rows: Count | Auto = "auto"
+    prompts_per_shard: Count | Auto = "auto"
+
+
+Entries = Annotated[list[Annotated[dict[str, Any], _named("name")]], Field(max_length=200)]
+
+
+class Spec(Section):
+    """`model` and `data` are null only in a folder of imported generations."""
+
+    name: Text = "run"
+    model: Annotated[Model, _named("name")] | None = None
+    data: Annotated[Data, _named("source")] | None = None
+    sampling: Sampling = Sampling()
+    # The entries of these four lists are checked where they are used: flows.spec.arms and flows.scorers.scoring_spec.
+    watermarks: list[Annotated[dict[str, Any], _named("rule")]] = []
+    metrics: Entries = [{"name": "perplexity"}]
+    detectors: Entries = [{"name": "exact"}, {"name": "hoeffding"}]
+    attacks: Annotated[list[Annotated[dict[str, Any], _named("kind")]], Field(max_length=200)] = []
+    calibration: Calibration = Calibration()
+    report: Report = Report()
+    seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
+    secret: Secret | None = None
+    resources: Resources = Resources()

@@ -1,0 +1,185 @@
+"""A run folder from generations made elsewhere."""
+
+import datetime
+import hashlib
+import re
+import uuid
+from collections.abc import Mapping, Sequence
+from pathlib import PurePath
+from typing import Any
+
+import pyarrow as pa
+
+from flows import pipeline
+from flows.cluster.connect import connect
+from flows.cluster.progress import say
+from flows.folder import identity, schemas
+from flows.folder.files import PROMPTS, Folder, in_use, read_record, shard_name
+from flows.folder.models import generator_framing
+from flows.folder.record import BASELINE, FLOOR, Arm, Imported, Layout, Record, digest, package_versions
+from flows.readers.yaml import parse_value
+from flows.spec import arms
+from flows.spec.loading import changed
+from flows.spec.secret import fingerprint, read_secret
+from flows.spec.sections import Data
+from flows.stages.import_reading import Options, read_generations
+from flows.stages.sources import reading_notes
+from flows.storage import Store, read_user_file
+from wmcore.errors import InputError
+from wmcore.settings import unknown
+
+_SOURCE = "imported"
+_FRAMING = ("template", "fields", "prompt", "chat", "system", "chat_options", "max_input_tokens")
+
+
+def import_generations(
+    file: str, out: str, options: Options, changes: Sequence[str] = (), address: str | None = None
+) -> bool:
+    content, mapping = read_user_file(file), _pairs(options.columns, "--column")
+    data = _framing(changes)
+    mapping = ({"prompt": data.prompt} if data and data.prompt else {}) | mapping
+    table = read_generations(content, file, mapping, options, data)
+    say(f"Read {', '.join(sorted(table.roles))} from {file}. --column names any other role.")
+    names = _arm_names(list(table.answers), options)
+    documents = list(table.prompts.values())
+    metrics = ["perplexity"] if options.model or "perplexity" in table.roles else []
+    metrics += ["rouge", "bleu"] if any(document.references for document in documents) else []
+    samples = max(len(rows) for by_prompt in table.answers.values() for rows in by_prompt.values())
+    values = {
+        "name": PurePath(file).stem,
+        "model": options.model,
+        "data": data and {"source": _SOURCE},
+        "metrics": metrics,
+        "sampling": {"samples": samples, "max_new_tokens": table.longest},
+    }
+    spec = changed(values, changes)
+    if spec.watermarks:
+        raise InputError("an import takes no `watermarks`; name an arm's watermark with --watermark")
+
+    origin = digest(hashlib.sha256(content).hexdigest(), mapping, names, dict(options.reading))
+    record = Record(
+        generation_id=uuid.uuid4().hex,
+        spec=spec,
+        spec_folder=Store(".").location,
+        arms=_arms(names, options, bool(spec.model)),
+        layout=Layout.of(len(documents), max(1, 2000 // samples), samples),
+        prompts_digest=origin,
+        conversations=any(document.prompt.messages for document in documents),
+        created=datetime.datetime.now().isoformat(timespec="seconds"),
+        secret_fingerprint=fingerprint(read_secret(spec)),
+        packages=package_versions(),
+        imported=Imported(
+            digest=origin,
+            columns=sorted(table.roles & {"token_ids", "perplexity", "score"}),
+            score_kind=options.score_kind,
+        ),
+        notes=[]
+        if FLOOR in names.values()
+        else ["No second unwatermarked arm was imported, so Δ has no floor."],
+    )
+    record.notes += reading_notes(documents)
+    codec = None
+    if spec.model:
+        from actors.checkpoint import Checkpoint
+        from actors.codec import Codec
+
+        checkpoint = Checkpoint.find(spec.model.name, spec.model.revision)
+        record.model_revision, record.model_on_hub = checkpoint.revision, checkpoint.on_hub
+        codec, record.encoder_decoder = Codec(checkpoint.tokenizer()), checkpoint.config().is_encoder_decoder
+        if spec.data or record.conversations:
+            from actors.prompting import Prompter
+            from flows.stages.prompts import tokenized
+
+            prompter = Prompter(checkpoint, generator_framing(record))
+            documents, notes = tokenized(documents, spec.data or Data(source=_SOURCE), prompter, 1)
+            record.notes += notes
+    prompts = pa.Table.from_pylist([document.row() for document in documents], schemas.PROMPTS)
+
+    store = Store(out)
+    with in_use(store):
+        stored = read_record(store)
+        folder = Folder(store, identity.resumed(stored, record, store.location) if stored else record)
+        folder.record.scorers = pipeline.scorers_for(
+            folder.record, prompts, codec and codec.continuing(not record.encoder_decoder)
+        )
+        folder.save_record()
+        folder.write(PROMPTS, prompts)
+        if codec:
+            folder.save_codec(codec)
+        for original, arm in names.items():
+            _write_arm(folder, arm, table.answers.pop(original), prompts["prompt_id"].to_pylist())
+        with connect(address) as cluster:
+            pipeline.fill(folder, cluster, generate=False)
+            return pipeline.publish(folder, cluster)[0]
+
+
+def _framing(changes: Sequence[str]) -> Data | None:
+    """What `--set data...` says of how the prompts were put to the model."""
+    if not (changes := [change for change in changes if re.match(r"\s*data\s*[.=+]", change)]):
+        return None
+    data = changed({"data": {"source": _SOURCE}}, changes).data
+    if data is None or data.source != _SOURCE or data.model_fields_set - {"source", *_FRAMING}:
+        raise InputError(f"of `data`, an import takes only {', '.join(_FRAMING)}; --column names its columns")
+    return data
+
+
+def _arm_names(found: list[str], options: Options) -> dict[str, str]:
+    """The file's names -> ours, the unwatermarked arms first."""
+    special = {options.baseline: BASELINE}
+    if options.floor or (FLOOR in found and options.baseline != FLOOR):
+        special[options.floor or FLOOR] = FLOOR
+    for given, option in zip(special, ("--baseline", "--floor"), strict=False):
+        if given not in found:
+            raise InputError(
+                f"no arm is named {given!r}; name the unwatermarked one with {option}. "
+                f"There are: {', '.join(found[:30])}"
+            )
+    if len(found) > arms.MOST_GRID_POINTS:
+        raise InputError(
+            f"the arm column has {len(found):,} values, above the limit of {arms.MOST_GRID_POINTS:,} arms"
+        )
+    names = dict(special)
+    for given in found:
+        if given not in special:
+            safe = (
+                re.sub(r"[^A-Za-z0-9_.-]+|\.\.+", "-", given).strip("-._")[:80] or f"arm-{digest(given)[:6]}"
+            )
+            taken = safe.lower() in (BASELINE, FLOOR, "null", *map(str.lower, names.values()))
+            names[given] = arms.check_name(f"{safe}-{digest(given)[:6]}" if taken else safe)
+    if BASELINE not in names.values():
+        raise InputError("--baseline and --floor must name different arms")
+    return names
+
+
+def _arms(names: Mapping[str, str], options: Options, has_model: bool) -> dict[str, Arm]:
+    described = {name: Arm() for name in names.values()}
+    for given, text in _pairs(options.watermarks, "--watermark").items():
+        watermarked = [name for name in names if names[name] not in (BASELINE, FLOOR)]
+        if given not in watermarked:
+            raise InputError(f"--watermark: {unknown('arm', given, watermarked)}")
+        if not has_model:
+            raise InputError("--watermark needs --model, whose tokenizer the detector uses")
+        settings: Any = parse_value(text)
+        described[names[given]] = arms.describe(
+            settings if isinstance(settings, dict) else {"rule": settings}, "."
+        )
+    return described
+
+
+def _write_arm(folder: Folder, arm: str, answers: Mapping[int, list[tuple]], prompt_ids: list[int]) -> None:
+    layout, columns = folder.record.layout, ("text", "token_ids", "perplexity", "imported_score")
+    for shard in range(layout.shards):
+        rows = [
+            {"prompt_id": prompt_ids[place], "sample": sample, **dict(zip(columns, answer, strict=True))}
+            for place in layout.prompts_of(shard)
+            for sample, answer in enumerate(answers.get(place, ()))
+        ]
+        folder.write(shard_name(arm, shard), pa.Table.from_pylist(rows, schemas.GENERATIONS), arm)
+
+
+def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
+    # An arm's name may hold an equals sign, as in delta=2; a watermark's settings hold none.
+    pairs = [text.rpartition("=") if option == "--watermark" else text.partition("=") for text in given]
+    if not all(key and value for key, _, value in pairs):
+        raise InputError(f"{option} takes NAME=VALUE")
+    return {key.strip(): value for key, _, value in pairs}

@@ -1,0 +1,120 @@
+"""Everything about a run that can be checked without weights or Ray."""
+
+import contextlib
+import datetime
+import math
+import uuid
+from dataclasses import dataclass
+
+import pyarrow as pa
+
+from actors.checkpoint import Checkpoint
+from actors.prompting import Prompter
+from flows.cluster.resources import check_resources
+from flows.folder.files import PROMPTS, BadFileError, Folder
+from flows.folder.models import framing_of
+from flows.folder.prompt import Document
+from flows.folder.record import Layout, Record, package_versions
+from flows.spec import arms
+from flows.spec.secret import fingerprint, read_secret
+from flows.spec.sections import Data, Spec
+from flows.stages.hub_data import pinned_commit
+from flows.stages.prompts import prompts_digest, prompts_table, tokenized
+from flows.stages.sources import choose_documents, is_file
+from flows.storage import Store
+from wmcore.errors import InputError
+
+MOST_ROWS = 10**9
+
+
+@dataclass(frozen=True)
+class Plan:
+    record: Record  # as for a new folder, but with no scorers and a provisional layout
+    prompts: pa.Table
+    prompter: Prompter
+
+
+def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store: Store | None = None) -> Plan:
+    """`earlier` is the record of the run in `store`, if this resumes one."""
+    if spec.model is None or spec.data is None:
+        raise InputError(
+            f"{'data' if spec.model else 'model'}: a spec needs this section; `wmeval init` writes an example"
+        )
+    check_resources(spec.resources)
+    named_arms, secret = arms.expand(spec.watermarks, spec_folder), read_secret(spec)
+    checkpoint = Checkpoint.find(spec.model.name, spec.model.revision or _pinned(spec, earlier))
+    created = (earlier and earlier.created) or datetime.datetime.now().isoformat(timespec="seconds")
+    kept = _stored_documents(Folder(store, earlier)) if store and earlier else []
+    # A resume does not read a data set again: its hub may be out of reach, or have moved on.
+    reread = not (kept and earlier and earlier.spec.data == spec.data and not is_file(spec.data))
+    documents, notes = choose_documents(spec.data, spec.seed) if reread else (kept, [])
+    conversations = any(document.prompt.messages for document in documents)
+    prompter = Prompter(checkpoint, framing_of(spec, conversations, created))
+    if reread:
+        documents, cuts = tokenized(documents, spec.data, prompter, spec.sampling.max_new_tokens)
+        notes += cuts
+    if _same_texts(documents, kept, spec.data):
+        documents = kept  # The rest of the run is given the tokens that its start was given.
+    if (rows := len(documents) * len(named_arms) * spec.sampling.samples) > MOST_ROWS:
+        raise InputError(f"prompts × arms × samples is {rows:,}, above the limit of {MOST_ROWS:,}")
+    record = Record(
+        generation_id=uuid.uuid4().hex,
+        spec=spec,
+        spec_folder=spec_folder,
+        arms=named_arms,
+        layout=Layout.of(len(documents), 1, spec.sampling.samples),
+        prompts_digest=prompts_digest(documents),
+        model_revision=checkpoint.revision,
+        model_on_hub=checkpoint.on_hub,
+        encoder_decoder=prompter.encoder_decoder,
+        data_commit=None if is_file(spec.data) else pinned_commit(spec.data),
+        conversations=conversations,
+        created=created,
+        secret_fingerprint=fingerprint(secret),
+        packages=package_versions(),
+        notes=notes,
+    )
+    return Plan(record, prompts_table(documents), prompter)
+
+
+def _stored_documents(stored: Folder) -> list[Document]:
+    with contextlib.suppress(BadFileError):
+        if not stored.record.imported:
+            return list(map(Document.from_row, stored.read(PROMPTS).to_pylist()))
+    return []
+
+
+def _same_texts(documents: list[Document], kept: list[Document], data: Data) -> bool:
+    def same(new: Document, old: Document) -> bool:
+        # Where a continuation's reference is cut depends on how tokens are counted.
+        shorter, longer = sorted(("".join(new.references), "".join(old.references)), key=len)
+        split = (data.prompt_tokens or data.prompt_words) and shorter and longer.startswith(shorter)
+        same_references = bool(split) or list(new.references) == list(old.references)
+        return same_references and all(
+            new.row().get(name) == old.row().get(name)
+            for name in ("prompt_id", "prompt", "messages", "fields")
+        )
+
+    return len(documents) == len(kept) and all(map(same, documents, kept))
+
+
+def shard_layout(record: Record, gpus: bool, replicas: int) -> Layout:
+    """By default a shard fills one batch, but no replica is left without a shard."""
+    spec, prompts = record.spec, record.layout.prompts
+    per_shard = spec.resources.prompts_per_shard
+    if per_shard == "auto":
+        filling = (4096 if gpus else 512) // (len(record.arms) * spec.sampling.samples)
+        per_shard = max(1, min(filling, math.ceil(prompts / replicas)))
+    return Layout.of(prompts, per_shard, spec.sampling.samples)
+
+
+def _pinned(spec: Spec, stored: Record | None) -> str | None:
+    """A resumed run keeps the hub commit that it began with, though the branch may have moved on."""
+    same = (
+        stored
+        and stored.model_on_hub
+        and stored.spec.model
+        and spec.model
+        and stored.spec.model.name == spec.model.name
+    )
+    return stored.model_revision if stored and same else None

@@ -1,0 +1,77 @@
+"""From the chosen documents to the rows of prompts.parquet."""
+
+import hashlib
+import itertools
+import re
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+import pyarrow as pa
+
+from actors.prompting import Prompter
+from flows.folder import schemas
+from flows.folder.prompt import Document
+from flows.folder.record import digest
+from flows.spec.sections import Data
+from wmcore.errors import InputError
+
+
+def tokenized(
+    documents: Sequence[Document], data: Data, prompter: Prompter, max_new_tokens: int
+) -> tuple[list[Document], list[str]]:
+    """The documents with the model's input, and notes on whatever was cut or has no effect."""
+    limit = min(filter(None, (data.max_input_tokens, prompter.input_limit(max_new_tokens))), default=None)
+    done = []
+    for document in documents:
+        if data.prompt_tokens or data.prompt_words:
+            document = _split(document, data, prompter, max_new_tokens)
+        try:
+            ids, cut = prompter.encode(document.prompt, limit)
+        except InputError as error:
+            raise InputError(f"{data.source}, prompt {document.prompt_id}: {error}") from None
+        if not ids:
+            raise InputError(f"{data.source}: prompt {document.prompt_id} has no tokens under this tokenizer")
+        done.append(replace(document, input_ids=ids, cut=cut))
+
+    notes = []
+    if cuts := sum(bool(document.cut) for document in done):
+        notes.append(f"{cuts} of {len(done)} prompts were cut to fit {limit} input tokens.")
+    lacking = sum(not document.references for document in done)
+    if lacking and (data.reference or data.prompt_tokens or data.prompt_words):
+        notes.append(
+            f"{lacking} of {len(done)} prompts have no reference; metrics that need one leave them out."
+        )
+    own = sum(any(m["role"] in ("system", "developer") for m in d.prompt.messages[:1]) for d in done)
+    if own and data.system:
+        notes.append(f"{own} of {len(done)} conversations keep their own system prompt, not data.system.")
+    known = f"{prompter.tokenizer.chat_template} continue_final_message chat_template"
+    if unused := [name for name in data.chat_options if not re.search(rf"\b{re.escape(name)}\b", known)]:
+        notes.append(f"The chat template does not use {', '.join(unused)} of data.chat_options.")
+    return done, notes
+
+
+def prompts_table(documents: Iterable[Document]) -> pa.Table:
+    return pa.Table.from_pylist([document.row() for document in documents], schemas.PROMPTS)
+
+
+def prompts_digest(documents: Iterable[Document]) -> str:
+    total = hashlib.sha256()
+    for document in documents:
+        total.update(digest(document.row()).encode())
+    return total.hexdigest()
+
+
+def _split(document: Document, data: Data, prompter: Prompter, max_new_tokens: int) -> Document:
+    """For a continuation, the reference is the human text that follows, no longer than an answer can be."""
+    if document.prompt.messages:
+        raise InputError("data: prompt_tokens and prompt_words split a text, but the prompts are messages")
+    text = document.prompt.text
+    if data.prompt_tokens:
+        opening = "".join(prompter.codec.continuing(False).pieces(text)[: data.prompt_tokens])
+    else:
+        *_, last = itertools.islice(re.finditer(r"\S+", text), data.prompt_words)
+        opening = text[: last.end()]
+    rest = "".join(prompter.codec.pieces(text[len(opening) :])[:max_new_tokens])
+    return replace(
+        document, prompt=replace(document.prompt, text=opening), references=[rest] * bool(rest.strip())
+    )

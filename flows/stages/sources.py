@@ -1,0 +1,88 @@
+"""The rows of a file or a hub data set that become a run's prompts."""
+
+import heapq
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+from flows.folder.prompt import Document
+from flows.folder.record import seed_for
+from flows.readers.table import Row, read_rows
+from flows.spec.loading import BUILT_IN
+from flows.spec.sections import Data
+from flows.stages.hub_data import hub_rows
+from flows.storage import is_remote, read_user_file
+from wmcore.errors import InputError
+
+_DEMO = "demo:prompts"
+_USUAL_COLUMNS = ("prompt", "text", "messages")
+
+
+def choose_documents(data: Data, seed: int) -> tuple[list[Document], list[str]]:
+    """The documents within `data.limit`, and notes on those that were left out."""
+    empty_rows: list[int] = []
+    documents: Iterable[Document] = _documents(data, empty_rows)
+    if data.limit:
+        documents = heapq.nsmallest(
+            data.limit, documents, key=lambda d: seed_for(seed, "subset", d.prompt_id)
+        )
+    documents = sorted(documents, key=lambda document: document.prompt_id)
+    notes = []
+    if empty_rows:
+        listed = ", ".join(map(str, empty_rows[:10])) + (" and more" if len(empty_rows) > 10 else "")
+        problem = f"{data.source} has an empty prompt in row {listed} ({len(empty_rows)} in all)"
+        if not data.skip_empty:
+            raise InputError(f"{problem}. Set data.skip_empty: true to leave those out.")
+        notes.append(f"{problem}; those were left out.")
+    if not documents:
+        raise InputError(f"{data.source} has no prompts")
+    return documents, notes + reading_notes(documents)
+
+
+def is_file(data: Data) -> bool:
+    """Or else it is a data set, on a hub or in a folder."""
+    path = Path(data.source)
+    return data.source == _DEMO or is_remote(data.source) or (path.is_absolute() and not path.is_dir())
+
+
+def reading_notes(documents: Sequence[Document]) -> list[str]:
+    notes = []
+    if answered := sum(document.answered for document in documents):
+        notes.append(
+            f"{answered} of {len(documents)} conversations end with the assistant's answer. It was left out "
+            "of the prompt, and is the reference unless a column gives that."
+        )
+    firsts = [document.references[0].strip() for document in documents if document.references]
+    if firsts and all(text.startswith(('["', "['")) and text.endswith("]") for text in firsts):
+        notes.append(
+            "Every reference looks like a list but is stored as text, and is scored as that text. "
+            "For several references, use a list in JSON Lines or Parquet."
+        )
+    return notes
+
+
+def _documents(data: Data, empty_rows: list[int]) -> Iterator[Document]:
+    column, rows = _file_rows(data) if is_file(data) else hub_rows(data)
+    for prompt_id, (number, cells) in enumerate(rows):
+        reference = cells[data.reference] if data.reference else None
+        where = f"{data.source}, row {number}"
+        document = Document.from_cells(prompt_id, cells[column], reference, cells, data, where)
+        if document.prompt.text.strip():
+            yield document
+        else:
+            empty_rows.append(number)
+
+
+def _file_rows(data: Data) -> tuple[str, Iterator[Row]]:
+    content = read_user_file(str(BUILT_IN / "demo-prompts.jsonl") if data.source == _DEMO else data.source)
+    options = {"format": data.format, "encoding": data.encoding, "delimiter": data.delimiter}
+    name = "demo-prompts.jsonl" if data.source == _DEMO else data.source
+    errors = []
+    for column in [data.prompt] if data.prompt else _USUAL_COLUMNS:
+        columns = [column, *data.other_columns]
+        rows = read_rows(content, name, columns, **options)  # type: ignore[arg-type]
+        try:
+            return column, itertools.chain([next(rows)], rows)
+        except InputError as error:
+            errors.append(error)
+    raise errors[0]
