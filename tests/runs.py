@@ -12,6 +12,7 @@ from typer.testing import CliRunner
 
 from flows.cli import app
 
+CHECKOUT = Path(__file__).parents[1]
 WMEVAL = str(Path(sys.executable).with_name("wmeval"))
 _GATE = """
 import os

@@ -2,15 +2,14 @@
 
 import json
 import shutil
-from pathlib import Path
 
 import pandas as pd
 import pytest
-from runs import generations, snapshot, wmeval
+from runs import CHECKOUT, generations, snapshot, wmeval
 
 from flows.folder.record import seed_for
 
-STORED = Path(__file__).parent / "data" / "format-1"
+STORED = CHECKOUT / "tests" / "data" / "format-1"
 
 
 def values(folder):

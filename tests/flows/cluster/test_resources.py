@@ -1,7 +1,6 @@
-from pathlib import Path
-
 import pytest
 import yaml
+from runs import CHECKOUT
 
 from flows.cluster.jobs import Reservation
 from flows.cluster.resources import UNDECLARED, Node, check_resources, kinds_of_worker, node_types_of, reserve
@@ -73,7 +72,7 @@ def test_more_than_one_gpu_is_a_whole_number():
 @pytest.mark.usefixtures("ray_cluster")  # Ray may be imported only after the private start.
 class TestAnAutoscalersConfig:
     def test_the_aws_cluster_waits_for_a_gpu(self):
-        config = yaml.safe_load((Path(__file__).parents[1] / "cluster.yaml").read_text())
+        config = yaml.safe_load((CHECKOUT / "cluster.yaml").read_text())
         kinds = kinds_of_worker(node_types_of(config), workers_up=0)
         assert kinds == [Node(8, 1)]
         assert reserve(Resources(), [NO_CPUS], kinds).gpus == 1

@@ -4,12 +4,12 @@ import os
 import re
 import signal
 import subprocess
-from pathlib import Path
 
 import pytest
 from disturbed import wait_until
+from runs import CHECKOUT
 
-PAGE = Path(__file__).parents[1] / "docs/slurm.md"
+PAGE = CHECKOUT / "docs/slurm.md"
 ONE_NODE, SEVERAL_NODES = re.findall(r"```bash\n(.*?)```", PAGE.read_text(), re.DOTALL)
 
 

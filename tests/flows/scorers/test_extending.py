@@ -1,18 +1,17 @@
 """The example in docs/extending.md, run by the installed command from a folder that shadows our packages."""
 
 import re
-from pathlib import Path
 
 import pandas as pd
 import pytest
-from runs import generations, wmeval, wmeval_process
+from runs import CHECKOUT, generations, wmeval, wmeval_process
 
 from flows.spec import arms
 
 
 @pytest.fixture
 def example(tmp_path):
-    page = (Path(__file__).parents[1] / "docs" / "extending.md").read_text()
+    page = (CHECKOUT / "docs" / "extending.md").read_text()
     blocks = re.findall(r"```(?:python|yaml)\n(.*?)```", page, re.DOTALL)
     for name, block in zip(["tilt.py", "style.py", "spec.yaml"], blocks, strict=True):
         (tmp_path / name).write_text(block)

@@ -5,16 +5,16 @@ import shutil
 import subprocess
 import sys
 import tomllib
-from pathlib import Path
 
 import botocore.session
 import pytest
 import yaml
 from botocore.validate import ParamValidator
+from runs import CHECKOUT
 
 from flows import submit
 
-ROOT = Path(__file__).parents[1]
+ROOT = CHECKOUT
 CONFIG = yaml.safe_load((ROOT / "cluster.yaml").read_text())
 HEAD, WORKER = (CONFIG["available_node_types"][name] for name in (CONFIG["head_node_type"], "gpu"))
 CAPTURE = {"capture_output": True, "text": True, "timeout": 300}
