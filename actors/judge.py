@@ -12,7 +12,7 @@ from actors.engine import padded
 from actors.engine_choice import rescales_positions, rounding_tolerance
 from actors.fallback_engines import PlainEngine, last_logits_only, prompt_marks
 from actors.prompting import Prompter
-from actors.settings import Prompt, Sampling
+from actors.settings import PromptText, Sampling
 from actors.special_tokens import decoder_length
 from wmcore import Detection, Watermark
 from wmcore.distribution import Distribution
@@ -30,7 +30,9 @@ class Judge:
         self._logits = self._at_once if self._ignores_later_tokens() else self._token_by_token
 
     @torch.inference_mode()
-    def perplexity(self, prompt: Prompt | str, texts: Sequence[str], input_limit: int | None) -> list[float]:
+    def perplexity(
+        self, prompt: PromptText | str, texts: Sequence[str], input_limit: int | None
+    ) -> list[float]:
         """exp of each text's mean cross-entropy given the prompt; NaN for a text with no tokens."""
         by_limit: dict[int | None, dict[tuple[int, ...], None]] = {}
         # A text longer than the model's context is judged on the part that fits.

@@ -9,7 +9,7 @@ import jinja2
 
 from actors.checkpoint import Checkpoint
 from actors.codec import Codec
-from actors.settings import Framing, Prompt
+from actors.settings import Framing, PromptText
 from actors.special_tokens import context_length, special_tokens
 from wmcore.errors import InputError
 
@@ -46,12 +46,12 @@ class Prompter:
             raise InputError(f"max_new_tokens is {new_tokens}, but {self.name} has {self.context} positions")
         return self.context if self.encoder_decoder else room
 
-    def encode(self, prompt: Prompt | str, limit: int | None) -> tuple[list[int], bool]:
+    def encode(self, prompt: PromptText | str, limit: int | None) -> tuple[list[int], bool]:
         """The model's input, and whether it was cut to fit.
 
         The longest of the prompt's fields and messages loses its end. The template is never cut.
         """
-        prompt = Prompt(prompt) if isinstance(prompt, str) else prompt
+        prompt = PromptText(prompt) if isinstance(prompt, str) else prompt
         messages = [
             dict(message) for message in prompt.messages or [{"role": "user", "content": prompt.text}]
         ]

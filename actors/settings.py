@@ -31,7 +31,7 @@ class Framing:
 
 
 @dataclass(frozen=True)
-class Prompt:
+class PromptText:
     """What a framing is filled with. In a conversation, `text` is the user's last message."""
 
     text: str

@@ -17,7 +17,7 @@ from actors.engine import padded
 from actors.generator import Generator
 from actors.settings import Sampling, SpecialTokens
 from flows.spec import arms
-from flows.spec.loading import load_spec
+from flows.stages.plan import load_spec
 from wmcore import Watermark
 
 SMOLLM2 = "demo:smollm2"

@@ -14,10 +14,9 @@ from actors.decode import Row
 from actors.generator import Generator
 from actors.prompting import Prompter
 from benchmarks.generation import SMOLLM2, seconds
-from flows import pipeline
+from flows.digests import seed_for
 from flows.folder.files import Folder
-from flows.folder.models import framing_of, sampling_of
-from flows.folder.record import seed_for
+from flows.folder.models import framing_of, sampling_of, watermarks
 
 SPEC = """
 model: "demo:smollm2"
@@ -43,7 +42,7 @@ def overhead() -> tuple[float, float, float]:
         folder = Folder.open(f"{scratch}/out")
         shards = [folder.prompts([shard]).to_pydict() for shard in range(folder.record.layout.shards)]
 
-    spec, checkpoint, marks = folder.record.spec, Checkpoint.find(SMOLLM2), pipeline.watermarks(folder.record)
+    spec, checkpoint, marks = folder.record.spec, Checkpoint.find(SMOLLM2), watermarks(folder.record)
     generator = Generator(
         checkpoint.model(), Prompter(checkpoint, framing_of(spec, False, None)).special, sampling_of(spec), 32
     )

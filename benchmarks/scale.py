@@ -17,8 +17,8 @@ from flows.folder import schemas
 from flows.folder.files import PROMPTS, Folder, shard_name
 from flows.folder.record import Layout, Record, package_versions
 from flows.spec import arms
-from flows.spec.loading import load_spec
 from flows.spec.secret import fingerprint, read_secret
+from flows.stages.plan import load_spec
 from flows.storage import Store
 
 SAMPLES, TOKENS, PROMPTS_PER_SHARD = 100, 16, 5

@@ -1,15 +1,21 @@
 """The command line. Each command imports what it needs, so that `--help` answers at once."""
 
 import atexit
+import contextlib
 import gc
 import io
+import json
 import os
 import sys
-from collections.abc import Callable
-from typing import Annotated
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+from typing import Annotated, Any
 
 import typer
 
+from actors.hub_errors import hub_was_unavailable
+from flows import terminal
+from flows.errors import RunError
 from wmcore.errors import InputError
 
 app = typer.Typer(
@@ -34,6 +40,7 @@ Changes = Annotated[
     ),
 ]
 Address = Annotated[str | None, typer.Option(help="A Ray cluster. Default: RAY_ADDRESS, else a private Ray.")]
+TrustCode = Annotated[bool, typer.Option("--trust-code", help="Run code that came with the folder.")]
 Format = Annotated[str | None, typer.Option("--format", help="FILE's format, if its name does not show it.")]
 Encoding = Annotated[str | None, typer.Option(help="FILE's encoding, such as cp1252, if it is not Unicode.")]
 Delimiter = Annotated[str | None, typer.Option(help="FILE's delimiter, if that is ambiguous.")]
@@ -47,19 +54,20 @@ def run(
     ] = None,
     changes: Changes = None,
     address: Address = None,
+    trust_code: TrustCode = False,
 ) -> None:
     """Generate, score, report and track. The same command again resumes."""
-    from flows import commands
-
-    _exit_by(lambda: commands.run(spec, out, changes or [], address))
+    with _command():
+        _show(lambda api: api.run(spec, out, changes or [], address=address, trust_code=trust_code))
 
 
 @app.command()
 def check(spec: SpecName, changes: Changes = None) -> None:
     """Validate a spec, and print its arms, rows, tokens and resources. Loads no weights."""
-    from flows import inspection
+    from flows import api
 
-    _exit_by(lambda: inspection.check(spec, changes or []))
+    with _command():
+        terminal.print_facts(api.check(spec, changes or []))
 
 
 @app.command()
@@ -69,9 +77,11 @@ def fetch(
     refresh: Annotated[bool, typer.Option("--refresh", help="Read a hub data set anew.")] = False,
 ) -> None:
     """Cache every model and the prompts of a spec, so that it then runs offline."""
-    from flows import first_run
+    from flows.stages.fetch import fetch_spec
+    from flows.stages.plan import load_spec
 
-    _exit_by(lambda: first_run.fetch(spec, changes or [], refresh))
+    with _command():
+        terminal.print_fetched(fetch_spec(*load_spec(spec, changes or []), refresh))
 
 
 @app.command("try")
@@ -85,25 +95,31 @@ def try_(
     ] = None,
 ) -> None:
     """Take a few prompts through every stage, and estimate the hours that the whole run would take."""
-    from flows import first_run
+    from flows.stages.plan import load_spec
+    from flows.trial import try_spec
 
-    _exit_by(lambda: first_run.try_(spec, changes or [], address, out))
+    with _command():
+        terminal.print_trial(try_spec(*load_spec(spec, changes or []), address, out))
 
 
 @app.command()
 def audit(spec: SpecName, changes: Changes = None) -> None:
     """Test each watermark without a model: is it distortion-free, and are its p-values valid?"""
-    from flows import inspection
+    from flows.stages import check
+    from flows.stages.plan import load_spec
 
-    _exit_by(lambda: inspection.audit(spec, changes or []))
+    with _command():
+        terminal.print_audits(audits := check.audit(*load_spec(spec, changes or [])))
+    raise typer.Exit(0 if all(found.passed for found in audits.values()) else 1)
 
 
 @app.command()
-def score(folder: Directory, changes: Changes = None, address: Address = None) -> None:
+def score(
+    folder: Directory, changes: Changes = None, address: Address = None, trust_code: TrustCode = False
+) -> None:
     """Score a folder with other metrics, detectors or attacks. Generates nothing."""
-    from flows import commands
-
-    _exit_by(lambda: commands.score(folder, changes or [], address))
+    with _command():
+        _show(lambda api: api.score(folder, changes or [], address=address, trust_code=trust_code))
 
 
 @app.command("import")
@@ -137,28 +153,34 @@ def import_(
     address: Address = None,
 ) -> None:
     """Make a run folder from generations made elsewhere, and score it."""
-    from flows.stages.import_reading import Options
-    from flows.stages.importing import import_generations
+    from flows.readers.yaml import parse_value
 
-    reading = {"format": file_format, "encoding": encoding, "delimiter": delimiter}
-    options = Options(column or [], baseline, floor, model, watermark or [], score_kind, reading)
-    _exit_by(lambda: import_generations(file, out, options, changes or [], address))
+    with _command():
+        marks = {arm: parse_value(text) for arm, text in _pairs(watermark or [], "--watermark").items()}
+        options = {"columns": _pairs(column or [], "--column"), "watermarks": marks, "model": model}
+        options |= {"baseline": baseline, "floor": floor, "score_kind": score_kind}
+        options |= {"format": file_format, "encoding": encoding, "delimiter": delimiter}
+        _show(lambda api: api.import_generations(file, out, changes or [], address=address, **options))
 
 
 @app.command()
 def report(folder: Directory, address: Address = None) -> None:
     """Rebuild the summary and the report from the scores, and send MLflow what it lacks."""
-    from flows import commands
-
-    _exit_by(lambda: commands.report(folder, address))
+    with _command():
+        tracked = _show(lambda api: api.open(folder).report(address=address)).mlflow
+    raise typer.Exit(0 if tracked else 1)
 
 
 @app.command()
 def status(folder: Directory) -> None:
     """Files done and missing, per stage. Exits with 1 while any is missing."""
-    from flows import inspection
+    from flows.folder.files import Folder
+    from flows.folder.inventory import Inventory
 
-    _exit_by(lambda: inspection.status(folder))
+    with _command():
+        stored = Folder.open(folder)
+        terminal.print_status(inventory := Inventory.take(stored), stored.store)
+    raise typer.Exit(1 if inventory.missing() else 0)
 
 
 @app.command()
@@ -173,33 +195,69 @@ def detect(
     encoding: Encoding = None,
     delimiter: Delimiter = None,
     changes: Changes = None,
+    trust_code: TrustCode = False,
 ) -> None:
     """A p-value for each text in FILE."""
-    from flows import inspection
+    from flows import api
+    from flows.readers.table import as_text, read_rows
+    from flows.storage import read_user_file
 
-    reading = {"format": file_format, "encoding": encoding, "delimiter": delimiter}
-    _exit_by(
-        lambda: inspection.detect(folder, arm, file, column, detector, as_json, changes or [], **reading)
-    )
+    with _command():
+        stored = api.open(folder, trust_code=trust_code)
+        reading: dict[str, Any] = {"format": file_format, "encoding": encoding, "delimiter": delimiter}
+        rows = list(read_rows(read_user_file(file), file, [column], option_prefix="--", **reading))
+        texts = [as_text(row.values[column], f"{file}, row {row.number}") or "" for row in rows]
+        found = stored.detect(arm, texts, detector, changes=changes or [])
+        found.insert(0, "row", [row.number for row in rows])
+        if as_json:
+            print(*map(json.dumps, found.to_dict("records")), sep="\n")
+        else:
+            shown = found.assign(log10_p=found.log10_p.map("{:.2f}".format)).astype(str)
+            terminal.print_table([name.replace("_", " ") for name in found], shown.to_numpy().tolist())
 
 
 @app.command()
 def init(file: Annotated[str, typer.Argument(metavar="FILE")] = "spec.yaml") -> None:
     """Write a commented spec to start from."""
-    from flows import inspection
+    from flows.spec.loading import BUILT_IN
 
-    _exit_by(lambda: inspection.init(file))
+    with _command():
+        try:
+            with Path(file).open("xb") as spec:
+                spec.write((BUILT_IN / "starter.yaml").read_bytes())
+        except OSError as error:
+            raise InputError(f"cannot write {file}: {error.strerror}") from None
+    print(f"Wrote {file}. Edit it, then: wmeval check {file}")
 
 
-def _exit_by(command: Callable[[], bool]) -> None:
-    """0: complete. 2: the user's input is wrong. 1: anything else."""
-    from actors.hub_errors import hub_was_unavailable
-    from flows.cluster.jobs import JobError
-    from flows.storage import StorageError
+def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
+    # An arm's name may hold an equals sign, as in delta=2; a watermark's settings hold none.
+    pairs = [text.rpartition("=") if option == "--watermark" else text.partition("=") for text in given]
+    if not all(key and value for key, _, value in pairs):
+        raise InputError(f"{option} takes NAME=VALUE")
+    return {key.strip(): value for key, _, value in pairs}
+
+
+def _show(work: Callable[[Any], Any]) -> Any:
+    """Prints the results of a call of the API, partial ones too."""
+    from flows import api
 
     try:
-        raise typer.Exit(0 if command() else 1)
-    except (InputError, JobError, StorageError) as error:
+        terminal.print_results(done := work(api))
+    except api.PartialRunError as error:
+        with contextlib.suppress(RunError):
+            terminal.print_results(error.run)
+        raise
+    return done
+
+
+@contextlib.contextmanager
+def _command() -> Iterator[None]:
+    """Exits with 2 if the user's input is wrong, and with 1 on any other failure."""
+    try:
+        with terminal.showing_messages():
+            yield
+    except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
         raise typer.Exit(
             2 if isinstance(error, InputError) and not hub_was_unavailable(error) else 1

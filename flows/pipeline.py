@@ -1,57 +1,72 @@
-"""The stages of a run, in order. `run`, `score`, `report` and `import` each take some of them."""
+"""The stages in order: plan, generate, score, summarize, report and track."""
 
 import functools
-import uuid
-from collections.abc import Sequence
+import os
+from dataclasses import dataclass
 
-import pyarrow as pa
-
-from actors.codec import Codec
-from flows.cluster import worker
-from flows.cluster.connect import Cluster
-from flows.cluster.jobs import Job, Reservation
-from flows.cluster.progress import Progress, warn
-from flows.cluster.resources import live_nodes, possible_nodes, reserve
-from flows.folder.files import GENERATIONS, REPORT, SCORES, Folder
+from flows.cluster.connect import Cluster, connect
+from flows.cluster.dispatch import replica_count, reservation_for, run_jobs
+from flows.cluster.jobs import Job
+from flows.folder import identity
+from flows.folder.files import (
+    GENERATIONS,
+    PROMPTS,
+    SCORES,
+    TOKENIZER,
+    Folder,
+    in_use,
+    publishing,
+    read_record,
+)
 from flows.folder.inventory import Inventory
-from flows.folder.record import Record, Scorer
-from flows.scorers.detection_scorers import detection_scorers
-from flows.scorers.making import under_reading
-from flows.scorers.metric_scorers import metric_scorers
-from flows.spec import arms
-from flows.spec.secret import fingerprint, read_secret
-from flows.stages.score import scoring_jobs
-from wmcore import Watermark
-from wmcore.errors import InputError
+from flows.folder.models import watermarks
+from flows.log import say, warn
+from flows.spec.sections import Spec
+from flows.stages.plan import plan_run, shard_layout
+from flows.stages.reopen import refuse_foreign_code, rules_in
+from flows.stages.score import Scorers, scoring_jobs, set_up_scorers
+from flows.storage import Store
 
 
-def scorers_for(record: Record, prompts: pa.Table, codec: Codec | None = None) -> list[Scorer]:
-    return [under_reading(s, codec) for s in (*metric_scorers(record, prompts), *detection_scorers(record))]
+@dataclass(frozen=True)
+class Published:
+    missing: list[str]
+    mlflow: str | None = None  # How to look at the run there, if MLflow took it.
 
 
-def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Watermark]:
-    """Generation and detection both build their watermarks here, from the record."""
-    settings = {
-        name: arm.watermark
-        for name, arm in record.arms.items()
-        if arm.watermark and name in (names or [name])
-    }
-    if not settings:
-        return {}
-    secret = read_secret(record.spec)
-    if fingerprint(secret) != record.secret_fingerprint:
-        raise InputError(
-            f"secret: this is not the folder's secret, whose fingerprint is {record.secret_fingerprint}"
-        )
-    return {name: arms.watermark(values, record.spec_folder, secret) for name, values in settings.items()}
+def run(spec: Spec, spec_folder: str, store: Store, address: str | None, trust_code: bool) -> Published:
+    say(f"Checking {spec.name}")
+    plan = plan_run(spec, spec_folder, read_record(store), store)
+    with in_use(store):
+        stored = read_record(store)
+        record = identity.resumed(stored, plan.record, store.location) if stored else plan.record
+        if stored and not trust_code:
+            refuse_foreign_code(Folder(store, stored), {*rules_in(record)} - {*rules_in(plan.record)})
+        scorers = set_up_scorers(record, plan.prompts, plan.prompter.codec)
+        for note in record.notes:
+            warn(note)
+        with connect(address) as cluster:
+            if not stored:
+                reservation, record.location = reservation_for(record), os.path.realpath(store.location)
+                record.layout = shard_layout(record, bool(reservation.gpus), replica_count(reservation))
+            folder = Folder(store, record)
+            folder.save_record()  # First, since it is what marks the other files as ours.
+            folder.write(PROMPTS, plan.prompts)
+            if not store.names(TOKENIZER) or not record.replicas:
+                folder.save_codec(plan.prompter.codec)
+            run_jobs(folder, cluster, missing_jobs(folder, scorers, generate=True))
+            return publish(folder, cluster)
 
 
-def fill(folder: Folder, cluster: Cluster, generate: bool) -> None:
-    """Makes the scores that the folder lacks and, with `generate`, the shards."""
-    run_jobs(folder, cluster, missing_jobs(folder, generate))
+def score(folder: Folder, address: str | None) -> Published:
+    """The caller holds the folder's lock."""
+    scorers = set_up_scorers(folder.record, folder.prompts(), folder.codec())
+    with connect(address) as cluster:
+        run_jobs(folder, cluster, missing_jobs(folder, scorers, generate=False))
+        return publish(folder, cluster)
 
 
-def missing_jobs(folder: Folder, generate: bool) -> list[Job]:
+def missing_jobs(folder: Folder, scorers: Scorers, generate: bool) -> list[Job]:
     """Clears away what is unfinished or outdated, and returns the jobs that make what is then missing."""
     for stage in (GENERATIONS, SCORES) if generate else (SCORES,):
         folder.store.delete_unfinished(stage)
@@ -71,52 +86,37 @@ def missing_jobs(folder: Folder, generate: bool) -> list[Job]:
         from flows.stages.generate import generation_jobs
 
         generating = generation_jobs(folder, inventory, marks())
-    jobs = [*dict.fromkeys(generating.values()), *scoring_jobs(folder, inventory, generating, marks)]
+    jobs = [*dict.fromkeys(generating.values()), *scoring_jobs(folder, scorers, inventory, generating, marks)]
     folder.save_record()
     return jobs
 
 
-def publish(folder: Folder, cluster: Cluster) -> tuple[bool, bool]:
-    """Writes the summary and report, then tracks them. Returns whether the run is complete, and tracked."""
-    from flows.stages.report import print_report, write_report
+def publish(folder: Folder, cluster: Cluster) -> Published:
+    """Writes the summary and the report, and tracks them if the run is complete."""
+    from flows.stages.report import describe, write_report  # These are slow to import.
     from flows.stages.summarize import summarize
     from flows.tracking.runs import track
 
     inventory = Inventory.take(folder)
-    summary = summarize(folder, inventory, functools.partial(run_jobs, folder, cluster))
-    if summary:
-        report, files = write_report(folder, inventory, summary)
-        print_report(report)
-        print(f"\nResults: {folder.store.location}\nReport:  {folder.store.locate(REPORT)}")
+    summary, files = summarize(folder, inventory, functools.partial(run_jobs, folder, cluster)), {}
+    with publishing(folder.store):
+        if summary and not _overtaken(folder, inventory):
+            files = write_report(folder, describe(folder, inventory, summary))
+    # Checked again, since an object store has no lock.
+    if _overtaken(folder, inventory) or (summary and not files):
+        return publish(Folder.open(folder.store.location), cluster)
     if not summary or inventory.missing():
-        warn("\n  ".join(["the run is partial, and is not tracked. Missing:", *inventory.missing()]))
-        return False, False
+        return Published(inventory.missing() or ["all scores"])
     try:
-        print(f"MLflow:  {track(folder, summary.stats, files)}")
+        return Published([], track(folder, summary.stats, files))
     except Exception as error:  # Whatever the tracking store does, the results are safe.
         reason = str(error).strip().partition("\n")[0][:300]
         warn(f"MLflow did not take the run ({reason}). To track it: wmeval report {folder.store.location}")
-        return True, False
-    return True, True
+        return Published([])
 
 
-def reservation_for(record: Record) -> Reservation:
-    return reserve(record.spec.resources, live_nodes(), possible_nodes())
-
-
-def run_jobs(folder: Folder, cluster: Cluster, jobs: Sequence[Job]) -> None:
-    from flows.cluster.scheduler import Scheduler
-
-    if not jobs:
-        return
-    reservation = reservation_for(folder.record) if any(job.pool for job in jobs) else None
-    # Only this driver's folder can hold this file, so a worker that sees it sees the same folder.
-    token = f".probe-{uuid.uuid4().hex}"
-    folder.store.write(token, b"")
-    try:
-        with Progress() as progress:
-            Scheduler(
-                cluster, reservation, progress, functools.partial(worker.see_folder, folder.store, token)
-            ).run(jobs)
-    finally:
-        folder.store.delete(token)
+def _overtaken(folder: Folder, inventory: Inventory) -> bool:
+    """Whether another command has changed the scorers or finished the run. `report` runs beside those."""
+    now = Folder.open(folder.store.location)
+    finished = bool(inventory.missing()) and not Inventory.take(now).missing()
+    return finished or now.record.scoring_id != folder.record.scoring_id

@@ -12,6 +12,7 @@ from pathlib import Path
 import pyarrow as pa
 from pyarrow import fs
 
+from flows.errors import RunError
 from wmcore.errors import InputError
 
 _UNFINISHED = ".unfinished"
@@ -20,12 +21,12 @@ _REFUSALS = ("NO_SUCH_BUCKET", "ACCESS_DENIED", "INVALID_ACCESS_KEY_ID", "SIGNAT
 _WRONG_PATHS = (errno.EACCES, errno.ENOTDIR, errno.EEXIST, errno.EROFS, errno.ENAMETOOLONG)
 
 
-class StorageError(RuntimeError):
-    """The disk or the store failed. `passing` if trying again may help."""
+class StorageError(RunError):
+    """The disk or the store failed. `transient` if trying again may help."""
 
-    def __init__(self, message: str, passing: bool = False) -> None:
+    def __init__(self, message: str, transient: bool = False) -> None:
         super().__init__(message)
-        self.passing = passing
+        self.transient = transient
 
 
 def failure(action: str, location: str, error: OSError) -> InputError | StorageError:
@@ -35,7 +36,7 @@ def failure(action: str, location: str, error: OSError) -> InputError | StorageE
         return InputError(message)
     if error.errno in (errno.ENOSPC, errno.EDQUOT):
         message += ". What is finished is kept; make room, and the same command resumes."
-    return StorageError(message, passing=is_remote(location))
+    return StorageError(message, transient=is_remote(location))
 
 
 def is_remote(location: str) -> bool:

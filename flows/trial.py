@@ -13,14 +13,17 @@ from typing import Any
 
 from flows import pipeline
 from flows.cluster.connect import Cluster, connect
+from flows.cluster.dispatch import replica_count, reservation_for, run_jobs
 from flows.cluster.jobs import Job, JobError, Reservation
 from flows.cluster.resources import live_nodes
 from flows.folder.files import PROMPTS, Folder
 from flows.folder.inventory import Inventory
-from flows.folder.record import Layout, Record, Scorer
+from flows.folder.models import watermarks
+from flows.folder.record import Layout, Record, ScorerRecord
 from flows.spec.sections import Spec
 from flows.stages.plan import Plan, plan_run, shard_layout
-from flows.stages.report import write_report
+from flows.stages.report import describe, write_report
+from flows.stages.score import Scorers, set_up_scorers
 from flows.stages.summarize import summarize
 from flows.storage import StorageError, Store
 from flows.trial_timing import Pace, spread, time_generator, time_scorer
@@ -50,7 +53,8 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
     """`out` is where the scratch folder is made, and then removed."""
     plan = plan_run(spec, spec_folder)
     whole = plan.record
-    whole.scorers = pipeline.scorers_for(whole, plan.prompts)
+    scorers = set_up_scorers(whole, plan.prompts, plan.prompter.codec)
+    rewrites = sum(len(s._checkpoints) for s in scorers.values() if s.kind == "attack")
     lengths = plan.prompts["input_ids"].combine_chunks().value_lengths().to_pylist()
     by_length = sorted(range(len(lengths)), key=lengths.__getitem__)
     chosen = sorted({by_length[-1], *spread(by_length, _TYPICAL_PROMPTS)})
@@ -58,14 +62,17 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
         connect(address) as cluster,
         _scratch(out or (tempfile.gettempdir() if cluster.private else ".")) as at,
     ):
-        reservation = pipeline.reservation_for(whole)
-        whole.layout = shard_layout(whole, bool(reservation.gpus), _replicas(reservation))
+        reservation = reservation_for(whole)
+        whole.layout = shard_layout(whole, bool(reservation.gpus), replica_count(reservation))
         timed = _folder(f"{at}/timed", plan, chosen, reservation, {})
         pace = _time_generator(timed, cluster, plan, by_length)
-        small = _folder(f"{at}/scored", plan, chosen, reservation, _affordable(whole, len(chosen), pace))
-        small.record.scorers = pipeline.scorers_for(small.record, plan.prompts)
-        timings = _run_every_stage(small, cluster)
-        replicas, cpus = _replicas(reservation), max(1, sum(node.cpus for node in live_nodes()))
+        small = _folder(
+            f"{at}/scored", plan, chosen, reservation, _affordable(whole, len(chosen), rewrites, pace)
+        )
+        timings = _run_every_stage(
+            small, set_up_scorers(small.record, plan.prompts, plan.prompter.codec), cluster
+        )
+        replicas, cpus = replica_count(reservation), max(1, sum(node.cpus for node in live_nodes()))
 
     # The timed replica had a CPU to itself, which those that reserve a fraction of one will not.
     working = min(replicas, whole.layout.shards) * (1 if reservation.gpus else min(1, reservation.cpus))
@@ -80,10 +87,6 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
     return Trial(
         pace, whole, small.record, max(lengths), replicas, cpus, generation / working / 3600, scoring / 3600
     )
-
-
-def _replicas(reservation: Reservation) -> int:
-    return reservation.replicas or max(1, sum(node.fits(reservation) for node in live_nodes()))
 
 
 def _folder(
@@ -108,8 +111,8 @@ def _folder(
 
 
 def _time_generator(folder: Folder, cluster: Cluster, plan: Plan, by_length: list[int]) -> Pace:
-    (generating,) = pipeline.missing_jobs(folder, generate=True)
-    marks, inputs = pipeline.watermarks(folder.record), plan.prompts["input_ids"]
+    (generating,) = pipeline.missing_jobs(folder, {}, generate=True)
+    marks, inputs = watermarks(folder.record), plan.prompts["input_ids"]
     run = partial(
         time_generator,
         inputs=inputs.take(spread(by_length, plan.record.layout.prompts_per_shard)).to_pylist(),
@@ -119,15 +122,14 @@ def _time_generator(folder: Folder, cluster: Cluster, plan: Plan, by_length: lis
     )
     paces: list[Pace] = []
     job = Job("timing the generator", "the timed batch", run, generating.pool, on_result=paces.append)
-    pipeline.run_jobs(folder, cluster, [job])
+    run_jobs(folder, cluster, [job])
     return paces[0]
 
 
-def _affordable(whole: Record, prompts: int, pace: Pace) -> dict[str, int]:
+def _affordable(whole: Record, prompts: int, rewrites: int, pace: Pace) -> dict[str, int]:
     """Every arm is kept. Samples are given up first, and then the answers' length."""
     sampling, groups = whole.spec.sampling, prompts * len(whole.arms)
-    passes = 1 + sum(len(scorer.settings.get("legs", ())) for scorer in whole.scorers)
-    tokens = pace.tokens_per_second * _GENERATING_SECONDS / passes / groups
+    tokens = pace.tokens_per_second * _GENERATING_SECONDS / (1 + rewrites) / groups
     samples = min(sampling.samples, _MOST_SAMPLES, max(2, int(tokens / max(1, pace.tokens_per_answer))))
     length = sampling.max_new_tokens
     if samples * pace.tokens_per_answer > tokens:
@@ -139,14 +141,16 @@ def _affordable(whole: Record, prompts: int, pace: Pace) -> dict[str, int]:
     }
 
 
-def _run_every_stage(folder: Folder, cluster: Cluster) -> list[tuple[Scorer, bool, float]]:
+def _run_every_stage(
+    folder: Folder, scorers: Scorers, cluster: Cluster
+) -> list[tuple[ScorerRecord, bool, float]]:
     """All but tracking. Returns each scoring job's scorer, whether it holds a model, and its seconds."""
-    timings: list[tuple[Scorer, bool, float]] = []
+    timings: list[tuple[ScorerRecord, bool, float]] = []
 
-    def note(scorer: Scorer, has_model: bool, seconds: float) -> None:
+    def note(scorer: ScorerRecord, has_model: bool, seconds: float) -> None:
         timings.append((scorer, has_model, seconds))
 
-    jobs = pipeline.missing_jobs(folder, generate=True)
+    jobs = pipeline.missing_jobs(folder, scorers, generate=True)
     for job in jobs:
         block: Any = job.run.keywords.get("block") if isinstance(job.run, partial) else None
         if block:
@@ -154,20 +158,20 @@ def _run_every_stage(folder: Folder, cluster: Cluster) -> list[tuple[Scorer, boo
                 partial(time_scorer, job.run),
                 partial(note, block.scorer, bool(job.pool)),
             )
-    pipeline.run_jobs(folder, cluster, jobs)
+    run_jobs(folder, cluster, jobs)
     inventory = Inventory.take(folder)
-    summary = summarize(folder, inventory, partial(pipeline.run_jobs, folder, cluster))
+    summary = summarize(folder, inventory, partial(run_jobs, folder, cluster))
     if not summary or inventory.missing():
         raise JobError("\n  ".join(["the trial is partial. Missing:", *inventory.missing()]))
-    write_report(folder, inventory, summary)
+    write_report(folder, describe(folder, inventory, summary))
     return timings
 
 
-def _growth(scorer: Scorer, tried: Record, whole: Record, longer: float) -> float:
+def _growth(scorer: ScorerRecord, tried: Record, whole: Record, longer: float) -> float:
     """How many times as many tokens the scorer reads in the whole run."""
     if scorer.kind == "examples":
         return 1
-    limits = [s.settings.get("samples") for s in tried.scorers if s.id in (scorer.id, scorer.reads)]
+    limits = [s.settings["entry"].get("samples") for s in tried.scorers if s.id in (scorer.id, scorer.reads)]
 
     def answers(record: Record) -> int:
         return record.layout.prompts * min(filter(None, [record.spec.sampling.samples, *limits]))

@@ -7,7 +7,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from flows.folder.record import seed_for
+from flows.digests import seed_for
 from wmcore import Watermark
 
 _PASS_SECONDS = 30  # No timed batch is planned to take longer.

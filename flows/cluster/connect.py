@@ -1,19 +1,16 @@
-"""Joining a Ray cluster, or starting a private one that binds loopback and calls nobody.
-
-Ray reads some of these settings when it is imported, so nothing may import it before `connect`.
-"""
+"""Joining a Ray cluster, or starting a private one that binds loopback and calls nobody."""
 
 import contextlib
 import itertools
 import logging
 import os
 import socket
-import sys
 import tempfile
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from unittest import mock
 
 from actors.allowance import memory_limit, usable_cpus
 from flows.cluster.watchdog import watchdog
@@ -42,32 +39,39 @@ _joined: list[Cluster] = []
 
 @contextlib.contextmanager
 def connect(address: str | None = None, **private_options: Any) -> Iterator[Cluster]:
-    """Inside another `connect`, that one's cluster."""
+    """Inside another `connect`, that one's cluster. A Ray that the caller started is used as it is."""
     if _joined:
         yield _joined[0]
         return
-    address = address or os.environ.get("RAY_ADDRESS")
-    private = address in (None, "", "local")
-    if private and "ray" in sys.modules and not LOOPBACK_ONLY.items() <= os.environ.items():
-        raise RuntimeError("ray was imported before it could be confined to loopback")
-    # Under `uv run` Ray would otherwise copy the current folder to each worker and install it there.
-    os.environ.setdefault("RAY_ENABLE_UV_RUN_RUNTIME_ENV", "0")
-    os.environ.update(LOOPBACK_ONLY if private else {})
     import ray
 
+    running = ray.is_initialized()
+    if running and address not in (None, "auto", os.environ.get("RAY_ADDRESS")):
+        raise InputError("this process is connected to a Ray already; leave the address out, or disconnect")
+    address = address or os.environ.get("RAY_ADDRESS")
+    private = address in (None, "", "local") and not running
     # Replicas report through their results; their output would only tear the progress bars.
     options: dict[str, Any] = {"logging_level": logging.ERROR, "log_to_driver": False}
     environment: dict[str, str | None] = {name: os.environ.get(name) for name in _PROXY_VARIABLES if private}
     environment |= _hub_access()
     with contextlib.ExitStack() as stack:
+        # Ray reads these variables as it is imported, which the caller may have done long ago.
+        settings = {"ENABLE_RAY_CLUSTER": False} if private else {}
+        if "RAY_ENABLE_UV_RUN_RUNTIME_ENV" not in os.environ:
+            # Under `uv run` Ray would otherwise copy the current folder to each worker and install it there.
+            settings["RAY_ENABLE_UV_RUN_RUNTIME_ENV"] = False
+        for name, value in settings.items():
+            stack.enter_context(mock.patch.object(ray._private.ray_constants, name, value))
+        stack.enter_context(_environment(LOOPBACK_ONLY if private else {}))
         temp_folder = stack.enter_context(_short_temp_folder()) if private else {}
         marks = stack.enter_context(watchdog()) if private else {}
-        stack.callback(ray.shutdown)
+        if not running:
+            stack.callback(ray.shutdown)
         if private:
             with _environment({**stack.enter_context(closed_proxy()), **marks, **temp_folder}):
                 options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
                 ray.init("local", **options | private_resources() | private_options)
-        else:
+        elif not running:
             try:
                 ray.init(address, **options)
             except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:

@@ -1,8 +1,10 @@
-"""What is to run. Where and when it runs is the scheduler's business."""
+"""Jobs, and the pools of actors that hold models for them. The scheduler decides where and when they run."""
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
+
+from flows.errors import RunError
 
 
 @dataclass(frozen=True)
@@ -37,5 +39,5 @@ class Job:
     on_result: Callable[[Any], None] | None = None
 
 
-class JobError(RuntimeError):
+class JobError(RunError):
     """A job failed for good. The message names it."""

@@ -1,6 +1,7 @@
 """What the user sees while a command works: bars on a terminal, plain lines elsewhere."""
 
 import datetime
+import logging
 import math
 import time
 from collections.abc import Sequence
@@ -9,31 +10,13 @@ from typing import Any, Self
 
 import rich.progress
 from rich.console import Console
-from rich.table import Table
 
 from flows.cluster.jobs import Job
+from flows.log import logger, say
 
 # No markup: messages quote users' text.
 console = Console(stderr=True, markup=False, highlight=False, emoji=False, soft_wrap=True)
 _LINE_SECONDS = 10
-
-
-def say(message: str) -> None:
-    console.print(message)
-
-
-def warn(message: str) -> None:
-    console.print(f"warning: {message}", style="yellow")
-
-
-def print_table(header: list[str], rows: list[list[str]]) -> None:
-    table = Table(box=None, pad_edge=False, header_style="bold")
-    for place, title in enumerate(header):
-        table.add_column(title, justify="right" if place else "left", no_wrap=True)
-    for row in rows:
-        table.add_row(*row)
-    # Wide enough for any table: a narrow terminal wraps its lines, where rich would cut the numbers.
-    Console(markup=False, highlight=False, emoji=False, width=1000).print(table)
 
 
 @dataclass
@@ -59,6 +42,7 @@ class _Stage:
 class Progress:
     def __init__(self) -> None:
         self.stages: dict[str, _Stage] = {}
+        self.shows_bars = console.is_terminal and logger.isEnabledFor(logging.INFO)
         self.bars = rich.progress.Progress(
             rich.progress.TextColumn("{task.description}", markup=False),
             rich.progress.BarColumn(),
@@ -66,7 +50,7 @@ class Progress:
             rich.progress.TimeElapsedColumn(),
             console=console,
             refresh_per_second=2,
-            disable=not console.is_terminal,
+            disable=not self.shows_bars,
         )
 
     def __enter__(self) -> Self:
@@ -74,7 +58,7 @@ class Progress:
         return self
 
     def __exit__(self, *exception: object) -> None:
-        if console.is_terminal:
+        if self.shows_bars:
             self.bars.stop()
 
     def expect(self, jobs: Sequence[Job]) -> None:
@@ -106,6 +90,6 @@ class Progress:
                 f"{datetime.timedelta(seconds=round(elapsed * (stage.total / stage.done - 1)))} left"
             )
         self.bars.update(stage.bar, completed=stage.done, status=", ".join(parts))
-        if not console.is_terminal and (stage.done == stage.total or now - stage.last_line >= _LINE_SECONDS):
+        if not self.shows_bars and (stage.done == stage.total or now - stage.last_line >= _LINE_SECONDS):
             stage.last_line = now
             say(f"{job.stage}: {', '.join(parts)}")

@@ -6,15 +6,15 @@ from typing import Any, Literal
 
 import ray
 
-import wmeval
+import _wmeval_worker
 from flows.cluster.jobs import Reservation
 
 ATTEMPTS = 5
 IDLE_SECONDS = 20
-_Actor: Any = ray.remote(max_restarts=0)(wmeval.Replica)
+_Actor: Any = ray.remote(max_restarts=0)(_wmeval_worker.Replica)
 
-# A doubted replica was idle when another was lost, and has yet to show that it lives.
-State = Literal["starting", "idle", "busy", "doubted"]
+# An unconfirmed replica was idle when another was lost, and has not answered a call since.
+State = Literal["starting", "idle", "busy", "unconfirmed"]
 
 
 @dataclass(eq=False)
@@ -44,7 +44,7 @@ class Replicas:
         most = self.reservation.replicas or max(1, room, 2 * busy if autoscaling else 0)
         if self.failed_starts >= ATTEMPTS:
             most = 1  # Those that did start go on.
-        return min(jobs, most - busy) - len(self.that_are("starting", "doubted"))
+        return min(jobs, most - busy) - len(self.that_are("starting", "unconfirmed"))
 
     def add(self) -> Replica:
         actor = _Actor.options(num_cpus=self.reservation.cpus, num_gpus=self.reservation.gpus).remote()

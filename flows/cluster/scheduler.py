@@ -15,14 +15,15 @@ from typing import Any, NoReturn
 import ray
 from ray.util.scheduling_strategies import NodeAffinitySchedulingStrategy
 
-import wmeval
+import _wmeval_worker
 from flows.cluster import worker
 from flows.cluster.connect import Cluster
 from flows.cluster.jobs import Job, JobError, Pool, Reservation
-from flows.cluster.progress import Progress, warn
+from flows.cluster.progress import Progress
 from flows.cluster.replicas import ATTEMPTS, Replica, Replicas
 from flows.cluster.resources import live_nodes, possible_nodes
 from flows.cluster.worker import Done, Failure
+from flows.log import warn
 from flows.storage import StorageError
 from wmcore.errors import InputError
 
@@ -37,12 +38,12 @@ _LOSSES = (
 )
 # Ray's own retries are off, so that each one is counted and reported here. Those after running out of
 # memory would have no bound.
-_task = ray.remote(max_retries=0)(wmeval.execute)
+_task = ray.remote(max_retries=0)(_wmeval_worker.execute)
 
 
 @dataclass(frozen=True)
 class _Call:
-    """With no job, the replica is starting or doubted. With no replica, the job is a task."""
+    """A call without a job starts a replica or checks that it is alive. One without a replica is a task."""
 
     job: Job | None
     pool: Pool | None = None
@@ -133,7 +134,7 @@ class Scheduler:
             self._send(None, pool, replicas.add(), hold)
         nothing_left = self.unfinished[pool] == len(replicas.that_are("busy"))
         for replica in (
-            replicas.that_are("idle", "starting", "doubted") if nothing_left else replicas.long_idle()
+            replicas.that_are("idle", "starting", "unconfirmed") if nothing_left else replicas.long_idle()
         ):
             self.pending = {key: call for key, call in self.pending.items() if call.replica is not replica}
             replicas.remove(replica)
@@ -174,7 +175,7 @@ class Scheduler:
             _report_loss(_Call(None, pool).name, failure, spent=replicas.hopeless)
         # Ray tells of an idle actor's death only when it is called, and no job should pay for finding out.
         for other in replicas.that_are("idle") if replica.state == "busy" else ():
-            other.state = "doubted"
+            other.state = "unconfirmed"
             self._send(None, pool, other)
 
     def _finish(self, job: Job, done: Done) -> None:

@@ -3,6 +3,7 @@
 import contextlib
 import errno
 import functools
+import io
 import math
 import pickle
 import socket
@@ -50,7 +51,18 @@ class Failure:
 
 def pack(environment: Environment, *calls: Callable[[], Any]) -> bytes:
     # Pickled twice: the environment must be in place before unpickling the calls imports anything.
-    return pickle.dumps((dict(environment), cloudpickle.dumps(calls)))
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(calls)
+    return pickle.dumps((dict(environment), buffer.getvalue()))
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # A cached function is pickled by its name, under which a worker would not find a plug-in's.
+        cached = isinstance(obj, functools._lru_cache_wrapper)
+        if cached and obj.__module__ in {"__main__", *cloudpickle.list_registry_pickle_by_value()}:
+            return functools.lru_cache(**obj.cache_parameters()), (obj.__wrapped__,)
+        return super().reducer_override(obj)
 
 
 def execute(parcel: bytes) -> Done | Failure:
@@ -63,7 +75,7 @@ def execute(parcel: bytes) -> Done | Failure:
         kind: Any = "transient" if hub_was_unavailable(error) else "input"
         return Failure(kind, "\n".join([str(error), *getattr(error, "__notes__", [])]))
     except StorageError as error:
-        return Failure("transient" if error.passing else "storage", str(error))
+        return Failure("transient" if error.transient else "storage", str(error))
     except (Exception, SystemExit) as error:
         # A plugin's sys.exit() is a bug, but Ray too raises SystemExit, in a worker that is told to end.
         if hasattr(error, "ray_terminate_msg"):

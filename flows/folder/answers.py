@@ -3,13 +3,8 @@
 import bisect
 import re
 from collections.abc import Sequence
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
 
 from actors.codec import Codec
-from wmcore import Detection, Watermark
 
 # What opens and what closes a model's reasoning.
 REASONING_MARKERS = (
@@ -66,22 +61,3 @@ def with_leading_spaces(texts: list[str], ids: list[list[int] | None], codec: Co
         return f" {text}" if text[:1].isalnum() and not kept else text
 
     return list(map(restored, texts, ids))
-
-
-def detect_foreign(
-    mark: Watermark, codec: Codec, texts: Sequence[str], detector: str, **options: Any
-) -> Detection:
-    """For texts from elsewhere, whose first space may be lost. One token more shifts every position key.
-
-    So such a text is read both with and without one, and its p-value is doubled.
-    """
-    found = mark.detect(codec.encode(texts), detector, **options)
-    if mark.settings.get("keys") != "position" or not (codec.continues and codec.has_dummy_prefix):
-        return found
-    other = mark.detect(codec.encode([f" {text}" for text in texts]), detector, **options)
-    doubtful = np.array([not re.match(r" \S", text) for text in texts], bool)
-    better = doubtful & (other.log10_p < found.log10_p)
-    best = Detection(
-        **{name: np.where(better, vars(other)[name], values) for name, values in vars(found).items()}
-    )
-    return replace(best, log10_p=np.minimum(best.log10_p + doubtful * np.log10(2), 0))

@@ -85,6 +85,11 @@ def in_use(store: Store) -> Iterator[None]:
         lock.release()
 
 
+def publishing(store: Store) -> contextlib.AbstractContextManager:
+    """Commands take turns at writing a local folder's summary and report."""
+    return contextlib.nullcontext() if store.remote else FileLock(store.path(".report.lock"))
+
+
 @dataclass(frozen=True)
 class Folder:
     store: Store
@@ -158,13 +163,17 @@ class Folder:
     def generations(self, arm: str, block: int, columns: Sequence[str]) -> pa.Table:
         wanted = ["prompt_id", "sample", *columns]
         return pa.concat_tables(
-            self._shard(shard_name(arm, s), wanted) for s in self.record.layout.shards_of(block)
+            self.shard(shard_name(arm, s), wanted) for s in self.record.layout.shards_of(block)
         )
 
-    def _shard(self, name: str, columns: list[str]) -> pa.Table:
+    def shard(self, name: str, columns: list[str] | None) -> pa.Table:
         """The first release could lose a space or a character of a text, so that is decoded again."""
         table = self.read(name, columns)
-        if "text" not in columns or b"text" in table.schema.metadata or not (codec := self.codec()):
+        if (
+            "text" not in table.column_names
+            or b"text" in table.schema.metadata
+            or not (codec := self.codec())
+        ):
             return table.replace_schema_metadata()
         ids = self.read(name, ["token_ids"])["token_ids"].to_pylist()
         if self.record.imported:
@@ -172,7 +181,7 @@ class Folder:
         else:
             texts = list(map(codec.decode, ids))
         return table.set_column(
-            columns.index("text"), "text", pa.array(texts, pa.string())
+            table.column_names.index("text"), "text", pa.array(texts, pa.string())
         ).replace_schema_metadata()
 
     def codec(self) -> Codec | None:

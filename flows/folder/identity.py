@@ -98,7 +98,12 @@ def resumed(stored: Record, new: Record, where: str) -> Record:
         raise InputError(f"{where} holds other generations; choose another --out")
     if changes := generation_changes(stored, new):
         raise InputError(
-            "\n  ".join([f"{where} was generated otherwise; choose another --out, or undo:", *changes])
+            "\n  ".join(
+                [
+                    f"{where} was generated with other settings. Choose another --out, or undo:",
+                    *changes,
+                ]
+            )
         )
     update = {"spec": new.spec, "spec_folder": new.spec_folder, "arms": stored.arms | new.arms}
     return stored.model_copy(update=update)

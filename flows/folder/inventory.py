@@ -7,13 +7,21 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 
 from flows.folder.files import GENERATIONS, PROMPTS, SCORES, BadFileError, Folder, score_name, shard_name
-from flows.folder.record import BASELINE, Record, Scorer
+from flows.folder.record import BASELINE, Layout, Record, ScorerRecord
 
 _SCORE_NAME = re.compile(rf"{SCORES}/([^/]+)/arm=([^/]+)/part-([0-9]+)\.parquet")
 
 
-def blocks_of(scorer: Scorer, record: Record) -> range:
+def blocks_of(scorer: ScorerRecord, record: Record) -> range:
     return range(1 if scorer.kind == "examples" else record.layout.blocks)
+
+
+def input_files(scorer: ScorerRecord, arm: str, block: int, layout: Layout) -> set[str]:
+    """The files from which one file of scores is computed."""
+    arms = [arm if source == "arm" else BASELINE for source in scorer.inputs]
+    if scorer.reads:
+        return {score_name(scorer.reads, name, block) for name in arms}
+    return {shard_name(name, shard) for name in arms for shard in layout.shards_of(block)}
 
 
 @dataclass(frozen=True)
@@ -41,7 +49,7 @@ class Inventory:
     def missing_arms(self, shard: int) -> list[str]:
         return [arm for arm in self.record.arms if shard_name(arm, shard) not in self.whole]
 
-    def unscored_arms(self, scorer: Scorer, block: int) -> list[str]:
+    def unscored_arms(self, scorer: ScorerRecord, block: int) -> list[str]:
         return [arm for arm in scorer.arms if score_name(scorer.id, arm, block) not in self.whole]
 
     def counts(self) -> dict[str, tuple[int, int]]:
@@ -58,28 +66,27 @@ class Inventory:
 
     def outdated_scores(self, generate: bool) -> list[str]:
         """Scores of texts that are about to be made again, which on other hardware may come out otherwise."""
-        layout = self.record.layout
+        record, layout = self.record, self.record.layout
         remade = {
-            (arm, shard // layout.shards_per_block)
-            for shard in range(layout.shards)
-            for arm in self.missing_arms(shard)
-            if generate
+            shard_name(arm, s) for s in range(layout.shards) for arm in self.missing_arms(s) if generate
         }
-        # A detector's folder ends in the id of the attack that it reads.
-        attacks = {
-            scorer.id: {(arm, b) for b in range(layout.blocks) for arm in self.unscored_arms(scorer, b)}
-            for scorer in self.record.scorers
-            if scorer.kind == "attack"
-        }
-        outdated = []
-        for name in self.scores:
-            if not (parts := _SCORE_NAME.fullmatch(name)):
-                continue
-            scorer_id, arm, block = parts[1], parts[2], int(parts[3])
-            reads = {(arm, block)}
-            if scorer_id.startswith(("detector-", "calibration-")):
-                reads.add((BASELINE, block))
-            if reads & remade or reads & attacks.get(scorer_id.partition("--")[2], set()):
+        for attack in (scorer for scorer in record.scorers if scorer.kind == "attack"):
+            remade |= {
+                score_name(attack.id, a, b)
+                for b in range(layout.blocks)
+                for a in self.unscored_arms(attack, b)
+            }
+        listed, outdated = {scorer.id: scorer for scorer in record.scorers}, []
+        for parts in filter(None, map(_SCORE_NAME.fullmatch, self.scores if remade else ())):
+            name, scorer_id, arm, block = parts[0], parts[1], parts[2], int(parts[3])
+            # Of a scorer that is no longer listed, only the id is known. It ends in that of any attack.
+            scorer = listed.get(scorer_id) or ScorerRecord(
+                id=scorer_id, kind="", label="", signature="", arms=[], reads=scorer_id.partition("--")[2]
+            )
+            unattacked = scorer.model_copy(update={"reads": None})
+            if remade & (
+                input_files(scorer, arm, block, layout) | input_files(unattacked, arm, block, layout)
+            ):
                 outdated.append(name)
         return outdated
 
@@ -87,7 +94,7 @@ class Inventory:
 def stages(record: Record) -> dict[str, Iterator[tuple[str, str]]]:
     """Each stage's files, with the arm of each."""
 
-    def scores(scorer: Scorer) -> Iterator[tuple[str, str]]:
+    def scores(scorer: ScorerRecord) -> Iterator[tuple[str, str]]:
         return (
             (score_name(scorer.id, arm, b), arm) for arm in scorer.arms for b in blocks_of(scorer, record)
         )

@@ -1,11 +1,17 @@
-"""From a spec and a record to what `actors` takes."""
+"""The models, framing and watermarks that a run's record describes."""
 
 import socket
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
 
 from actors.checkpoint import Checkpoint
 from actors.settings import Framing, Sampling
 from flows.folder.record import Record
+from flows.spec import arms
+from flows.spec.secret import fingerprint, read_secret
 from flows.spec.sections import Data, Spec
+from wmcore import Watermark
 from wmcore.errors import InputError
 
 
@@ -56,3 +62,32 @@ def unchanged(checkpoint: Checkpoint) -> Checkpoint:
             "folder was made with"
         )
     return checkpoint
+
+
+def model_signature(checkpoint: Checkpoint) -> str:
+    """Free of local paths, so that scores outlive a move."""
+    return f"{Path(checkpoint.name).name}@{checkpoint.revision[:12]}"
+
+
+def load_judge(checkpoint: Checkpoint, framing: Framing, dtype: str, gpus: float) -> Any:
+    from actors.judge import Judge  # Slow to import, and only workers need it.
+    from actors.prompting import Prompter
+
+    return Judge(checkpoint.model(dtype, gpus), Prompter(checkpoint, framing))
+
+
+def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Watermark]:
+    """Generation and detection both build their watermarks here, from the record."""
+    settings = {
+        name: arm.watermark
+        for name, arm in record.arms.items()
+        if arm.watermark and name in (names or [name])
+    }
+    if not settings:
+        return {}
+    secret = read_secret(record.spec)
+    if fingerprint(secret) != record.secret_fingerprint:
+        raise InputError(
+            f"secret: this is not the folder's secret, whose fingerprint is {record.secret_fingerprint}"
+        )
+    return {name: arms.watermark(values, record.spec_folder, secret) for name, values in settings.items()}

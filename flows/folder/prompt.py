@@ -5,21 +5,23 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from actors.settings import Prompt
+from actors.settings import PromptText
 from flows.readers.messages import as_messages
 from flows.readers.values import as_text, as_texts
 from flows.spec.sections import Data
 
 
-@dataclass(frozen=True)
-class Document:
+@dataclass(frozen=True, kw_only=True)
+class Prompt(PromptText):
     prompt_id: int
-    prompt: Prompt
     references: Sequence[str] = ()
     input_ids: list[int] | None = None
     cut: bool | None = None
-    # Whether the conversation ended with an answer, which was taken out of the prompt.
-    answered: bool = False
+    answered: bool = False  # The conversation ended with an answer, which was taken out of it.
+
+    @property
+    def reference(self) -> str | None:
+        return self.references[0] if self.references else None
 
     @classmethod
     def from_cells(
@@ -30,35 +32,28 @@ class Document:
         messages = as_messages(prompt, where)
         if not messages:
             text = "" if messages == [] else as_text(prompt, where) or ""
-            return cls(prompt_id, Prompt(text, fields), references)
+            return cls(text, fields, prompt_id=prompt_id, references=references)
         continued = data and data.chat_options.get("continue_final_message")
         if answered := messages[-1]["role"] == "assistant" and not continued:
             answer = messages.pop()["content"]
             references = references if data and data.reference else references or as_texts(answer, where)
         text = [message["content"] for message in messages if message["role"] == "user"][-1]
-        return cls(prompt_id, Prompt(text, fields, messages), references, answered=answered)
+        return cls(text, fields, messages, prompt_id=prompt_id, references=references, answered=answered)
 
     @classmethod
     def from_row(cls, row: Mapping[str, Any]) -> Self:
-        """Older folders lack the last three columns."""
-        prompt = Prompt(
-            row["prompt"], json.loads(row.get("fields") or "{}"), json.loads(row.get("messages") or "[]")
-        )
+        """Older folders lack `references`, `messages` and `fields`."""
+        fields, messages = json.loads(row.get("fields") or "{}"), json.loads(row.get("messages") or "[]")
         references = row.get("references") or ([] if row["reference"] is None else [row["reference"]])
-        return cls(row["prompt_id"], prompt, references, row["input_ids"], row["cut"])
+        stored = {name: row[name] for name in ("prompt_id", "input_ids", "cut")}
+        return cls(row["prompt"], fields, messages, references=references, **stored)
 
     def row(self) -> dict[str, Any]:
         """Only the optional columns that are used, so that a plain prompt keeps its digest."""
-        row = {
-            "prompt_id": self.prompt_id,
-            "prompt": self.prompt.text,
-            "reference": self.references[0] if self.references else None,
-            "input_ids": self.input_ids,
-            "cut": self.cut,
-        }
+        row = {name: getattr(self, name) for name in ("prompt_id", "reference", "input_ids", "cut")}
         if len(self.references) > 1:
             row["references"] = list(self.references)
-        for name, value in (("messages", self.prompt.messages), ("fields", self.prompt.fields)):
+        for name, value in (("messages", self.messages), ("fields", self.fields)):
             if value:
                 row[name] = json.dumps(value, ensure_ascii=False, default=str)
-        return row
+        return row | {"prompt": self.text}

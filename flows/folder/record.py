@@ -1,7 +1,5 @@
 """`run.json`: what a run folder holds, and how it was made."""
 
-import hashlib
-import json
 import math
 from importlib.metadata import version
 from typing import Any, Literal
@@ -10,9 +8,12 @@ from pydantic import BaseModel
 
 from evaluation.records import BASELINE as BASELINE
 from evaluation.records import FLOOR as FLOOR
+from flows.digests import digest
+from flows.spec.arms import Arm
 from flows.spec.sections import Spec
 
 FORMAT_VERSION = 1
+Input = Literal["arm", "baseline"]
 _BLOCK_ROWS = 2000  # per arm
 _PACKAGES = (
     "wmeval",
@@ -27,46 +28,27 @@ _PACKAGES = (
 )
 
 
-def digest(*parts: Any) -> str:
-    return hashlib.sha256(json.dumps(parts, sort_keys=True).encode()).hexdigest()
-
-
-def seed_for(*parts: int | str) -> int:
-    """A 64-bit seed that depends on `parts` alone."""
-    return int(digest(*parts)[:16], 16)
-
-
 def package_versions() -> dict[str, str]:
     return {name: version(name) for name in _PACKAGES}
 
 
-class Arm(BaseModel, frozen=True):
-    # None for an unwatermarked arm, and for an imported one whose watermark is not named.
-    watermark: dict[str, Any] | None = None
-    code: str | None = None  # the digest of a researcher's own rule
-
-    @property
-    def identity(self) -> dict[str, Any]:
-        """The settings, with a researcher's rule known by its code and not by where that lies."""
-        if self.code and self.watermark:
-            return {
-                **self.watermark,
-                "rule": f"{self.watermark['rule'].rpartition(':')[2]} with code {self.code}",
-            }
-        return self.watermark or {}
-
-
-class Scorer(BaseModel, frozen=True):
+class ScorerRecord(BaseModel, frozen=True):
     """One folder under `scores/`. `id` changes with anything that changes the scores."""
 
     id: str
-    kind: Literal["metric", "variety", "texts", "attack", "detector", "calibration", "examples"]
+    kind: str
     label: str
     signature: str
     arms: list[str]
+    inputs: list[Input] = ["arm", "baseline"]  # The default is for scorers that did not say.
     settings: dict[str, Any] = {}
     # For a detector: the id of the attack whose texts it reads.
     reads: str | None = None
+
+    @property
+    def calibrated(self) -> bool:
+        """False for imported scores that rank texts but are no p-values."""
+        return (self.label, self.signature.partition("|")[0]) != ("imported", "score")
 
     @property
     def corpus_column(self) -> str | None:
@@ -122,6 +104,7 @@ class Record(BaseModel):
     generation_id: str
     spec: Spec
     spec_folder: str
+    location: str | None = None  # where the folder was made
     arms: dict[str, Arm]
     layout: Layout
     prompts_digest: str
@@ -137,10 +120,10 @@ class Record(BaseModel):
     imported: Imported | None = None
     # What `model.dtype` came to on the first replica; later ones are held to it.
     dtype: str | None = None
-    # Each kind of replica that wrote shards: its decode path, device and node.
+    # Each kind of replica that wrote shards: its decode path, device, node and package versions.
     replicas: list[dict[str, Any]] = []
     notes: list[str] = []
-    scorers: list[Scorer] = []
+    scorers: list[ScorerRecord] = []
 
     def stamp(self, arm: str) -> str:
         """Written into each of the arm's files, so that one from another run is never taken for its own."""

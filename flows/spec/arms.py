@@ -1,11 +1,15 @@
 """From a spec's `watermarks` to named arms."""
 
+import contextlib
 import dataclasses
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from flows.folder.record import BASELINE, FLOOR, Arm
+from pydantic import BaseModel
+
+from evaluation.records import BASELINE, FLOOR
+from flows.errors import MissingError
 from flows.spec import plugins
 from flows.spec.loading import MOST_GRID_POINTS, grid
 from wmcore import Watermark
@@ -14,6 +18,22 @@ from wmcore.rules import RULES
 
 _RULE_GROUP = "wmeval.rules"
 _ANY_SECRET = b"settings only"
+
+
+class Arm(BaseModel, frozen=True):
+    # None for an unwatermarked arm, and for an imported one whose watermark is not named.
+    watermark: dict[str, Any] | None = None
+    code: str | None = None  # the digest of a researcher's own rule
+
+    @property
+    def identity(self) -> dict[str, Any]:
+        """The settings, with a researcher's rule known by its code and not by where that lies."""
+        if self.code and self.watermark:
+            return {
+                **self.watermark,
+                "rule": f"{self.watermark['rule'].rpartition(':')[2]} with code {self.code}",
+            }
+        return self.watermark or {}
 
 
 def expand(watermarks: Sequence[Mapping[str, Any]], spec_folder: str) -> dict[str, Arm]:
@@ -44,19 +64,38 @@ def expand(watermarks: Sequence[Mapping[str, Any]], spec_folder: str) -> dict[st
 
 def describe(settings: Mapping[str, Any], spec_folder: str) -> Arm:
     mark = watermark(settings, spec_folder, _ANY_SECRET)
-    code = None if settings["rule"] in RULES else plugins.code_digest(type(mark.rule))
+    code = _rule(settings["rule"], spec_folder)[1]
     return Arm(watermark={**mark.settings, "rule": settings["rule"]}, code=code)
 
 
 def watermark(settings: Mapping[str, Any], spec_folder: str, secret: bytes = _ANY_SECRET) -> Watermark:
-    rule = settings.get("rule")
+    loaded = {"rule": _rule(settings["rule"], spec_folder)[0]} if "rule" in settings else {}
+    return Watermark.from_spec({**settings, **loaded}, secret)
+
+
+def edited_rules(arms: Mapping[str, Arm], spec_folder: str) -> dict[str, str | None]:
+    """The arms whose rule is a user's and has been edited since it generated, with its present digest."""
+    edited = {}
+    for name, arm in arms.items():
+        with contextlib.suppress(MissingError):
+            if (
+                arm.watermark
+                and arm.code
+                and (code := _rule(arm.watermark["rule"], spec_folder)[1]) != arm.code
+            ):
+                edited[name] = code
+    return edited
+
+
+def _rule(name: Any, spec_folder: str) -> tuple[Any, str | None]:
+    """A user's class with its digest, or else the name as it is."""
     if (
-        isinstance(rule, str)
-        and rule not in RULES
-        and (":" in rule or rule in plugins.installed(_RULE_GROUP))
+        isinstance(name, str)
+        and name not in RULES
+        and (":" in name or name in plugins.installed(_RULE_GROUP))
     ):
-        settings = {**settings, "rule": plugins.load(rule, _RULE_GROUP, spec_folder)}
-    return Watermark.from_spec(settings, secret)
+        return plugins.load(name, _RULE_GROUP, spec_folder)
+    return name, None
 
 
 def check_name(name: str) -> str:

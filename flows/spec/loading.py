@@ -3,6 +3,7 @@
 import copy
 import functools
 import itertools
+import json
 import math
 import os
 import typing
@@ -13,7 +14,8 @@ from typing import Any, TypeVar
 from pydantic import BaseModel, ValidationError
 
 from flows.readers.yaml import load_yaml, parse_value
-from flows.spec.sections import Spec
+from flows.spec.paths import anchored, field_types
+from flows.spec.sections import Data, Model, Secret, Spec
 from flows.storage import is_remote, read_user_file
 from wmcore.errors import InputError
 from wmcore.settings import unknown
@@ -31,15 +33,17 @@ _SHORT_FORMS = {
     "detectors": "name",
     "attacks": "kind",
 }
-_FILE_ENDINGS = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".txt", ".gz", ".gguf", ".py")
 
 
 def built_in_names() -> list[str]:
     return sorted(path.stem for path in BUILT_IN.glob("*.yaml"))
 
 
-def load_spec(name: str, changes: Sequence[str] = ()) -> tuple[Spec, str]:
-    """The spec, and the folder that its relative paths start from."""
+def read_spec(spec: str | os.PathLike | Mapping[str, Any]) -> tuple[dict[str, Any], Path]:
+    """The unchecked values of a file, a built-in spec or a mapping, and where its paths start from."""
+    if isinstance(spec, Mapping):
+        return _anchored(json.loads(json.dumps(dict(spec), default=_plain)), Path.cwd()), Path.cwd()
+    name = os.fspath(spec)
     if not Path(name).is_file() and not is_remote(name):
         if name not in built_in_names():
             raise InputError(
@@ -50,7 +54,13 @@ def load_spec(name: str, changes: Sequence[str] = ()) -> tuple[Spec, str]:
     if not isinstance(values, dict):
         raise InputError(f"{name} must hold a mapping with keys such as model, data and watermarks")
     folder = Path.cwd() if is_remote(name) else Path(name).absolute().parent
-    return changed({"name": Path(name).stem, **_anchored(values, folder)}, changes), str(folder)
+    return {"name": Path(name).stem, **_anchored(values, folder)}, folder
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, os.PathLike) or hasattr(value, "tolist"):
+        return value.tolist() if hasattr(value, "tolist") else os.fspath(value)
+    raise InputError(f'a spec cannot hold a {type(value).__name__}; name your own code as "file.py:name"')
 
 
 def changed(values: Mapping[str, Any], changes: Sequence[str]) -> Spec:
@@ -164,26 +174,12 @@ def _place(node: Any, key: str, path: str) -> Any:
 
 
 def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
-    """With local paths made absolute: workers and later commands start in other folders."""
+    """A scorer's own options are left to `flows.scorers.entries`, which knows their types."""
     values = _long_form(values)
-    for section in (*_SHORT_FORMS, "secret"):
-        given = values.get(section)
-        entries = given if isinstance(given, list) else [given]
-        for entry in (entry for entry in entries if isinstance(entry, dict)):
-            for key, text in entry.items():
-                if isinstance(text, str) and not is_remote(text) and _is_path(section, key, text, folder):
-                    entry[key] = str(folder / os.path.expanduser(text))
+    for name, section in (("model", Model), ("data", Data), ("secret", Secret)):
+        if isinstance(values.get(name), dict):
+            values[name] = anchored(values[name], field_types(section), folder)
+    for name in ("watermarks", "metrics", "attacks", "detectors"):
+        for entry in (entry for entry in values.get(name, ()) if isinstance(entry, dict)):
+            entry |= anchored(entry, {}, folder, guess=name == "watermarks")
     return values
-
-
-def _is_path(section: str, key: str, text: str, folder: Path) -> bool:
-    if key == "rule" or (section, key) == ("metrics", "name"):
-        return ".py:" in text
-    if key in ("model", "back_model") or (section, key) in (("model", "name"), ("data", "source")):
-        # Or else it is a hub's name.
-        return (
-            text.lower().endswith(_FILE_ENDINGS)
-            or text.startswith((".", "~"))
-            or os.path.exists(folder / text)
-        )
-    return key in ("file", "baseline")

@@ -1,9 +1,11 @@
-"""The watermark's secret. It lives in memory only; what is stored is its fingerprint."""
+"""The watermark's secret, and options written as {env: NAME}. Their values are never stored."""
 
 import contextlib
 import hashlib
 import os
+from typing import Any
 
+from flows.errors import MissingError
 from flows.spec.sections import Spec
 from flows.storage import read_user_file
 from wmcore.errors import InputError
@@ -28,3 +30,13 @@ def read_secret(spec: Spec) -> bytes:
 def fingerprint(secret: bytes) -> str:
     """Slow on purpose, so that a published folder gives no cheap way to test guesses."""
     return hashlib.scrypt(secret, salt=b"wmeval fingerprint", n=2**14, r=8, p=1, dklen=8).hex()
+
+
+def names_variable(option: Any) -> bool:
+    return isinstance(option, dict) and option.keys() == {"env"}
+
+
+def from_environment(option: Any) -> Any:
+    if names_variable(option) and not os.environ.get(str(option["env"])):
+        raise MissingError(f"the variable {option['env']} is empty or not set")
+    return os.environ[str(option["env"])] if names_variable(option) else option

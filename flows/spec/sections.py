@@ -5,6 +5,7 @@ from typing import Annotated, Any, Literal, Self
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
 
 from actors.settings import PLACEHOLDER
+from flows.spec.paths import Place
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Tokens = Annotated[int, Field(ge=1, le=2**20)]
@@ -25,6 +26,8 @@ def _named(key: str) -> BeforeValidator:
 
 # YAML reads `name: 2024` or `prompt: 1` as a number.
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
+FilePath = Annotated[str, Place.FILE]
+ModelName = Annotated[Text, Place.LOCAL_OR_HUB]
 Template = Annotated[str, AfterValidator(_has_placeholder)]
 
 
@@ -33,7 +36,7 @@ class Section(BaseModel):
 
 
 class Model(Section):
-    name: Text
+    name: ModelName
     revision: Text | None = None
     dtype: Dtype = "auto"
     source_language: str | None = None
@@ -41,7 +44,7 @@ class Model(Section):
 
 
 class Data(Section):
-    source: str
+    source: Annotated[str, Place.LOCAL_OR_HUB]
     config: Text | None = None
     split: str | None = None
     revision: Text | None = None
@@ -122,7 +125,7 @@ class Sampling(Section):
 
 class Secret(Section):
     env: str | None = None
-    file: str | None = None
+    file: FilePath | None = None
 
     @model_validator(mode="after")
     def _one_place(self) -> Self:
@@ -160,7 +163,7 @@ class Spec(Section):
     model: Annotated[Model, _named("name")] | None = None
     data: Annotated[Data, _named("source")] | None = None
     sampling: Sampling = Sampling()
-    # The entries of these four lists are checked where they are used: flows.spec.arms and flows.scorers.scoring_spec.
+    # The entries of these four lists are checked by the rule or scorer that each names.
     watermarks: list[Annotated[dict[str, Any], _named("rule")]] = []
     metrics: Entries = [{"name": "perplexity"}]
     detectors: Entries = [{"name": "exact"}, {"name": "hoeffding"}]

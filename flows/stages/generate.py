@@ -15,13 +15,14 @@ from actors.decode import Answer, Row
 from actors.prompting import Prompter
 from actors.stop_strings import StopStrings
 from flows.cluster.jobs import Job, Pool
-from flows.cluster.progress import warn
 from flows.cluster.worker import working_on
+from flows.digests import seed_for
 from flows.folder import schemas
 from flows.folder.files import EXACT_TEXT, Folder, shard_name
 from flows.folder.inventory import Inventory
 from flows.folder.models import generator_checkpoint, generator_framing, sampling_of, unchanged
-from flows.folder.record import seed_for
+from flows.folder.record import package_versions
+from flows.log import warn
 from wmcore import Watermark
 
 
@@ -97,6 +98,7 @@ class _Replica:
             "dtype": str(model.dtype).removeprefix("torch."),
             "path": self.generator.engine.name,
             "fallback": self.generator.fallback_reason,
+            "packages": ", ".join(f"{name} {version}" for name, version in package_versions().items()),
         }
 
     def make(self, shards: Mapping[int, list[str]], marks: Mapping[str, Watermark]) -> Generated:

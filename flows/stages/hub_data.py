@@ -11,7 +11,7 @@ from typing import Any
 
 from actors.cache import cache_root, cached_folder
 from actors.hub_errors import ask_hub
-from flows.folder.record import digest
+from flows.digests import digest
 from flows.readers.table import Row, pick
 from flows.spec.sections import Data
 from wmcore.errors import InputError

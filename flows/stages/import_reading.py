@@ -4,11 +4,11 @@ import json
 import math
 import re
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from flows.folder.prompt import Document
+from flows.folder.prompt import Prompt
 from flows.folder.record import BASELINE
 from flows.readers.table import as_ids, as_number, as_text, read_rows
 from flows.spec.sections import Data
@@ -22,18 +22,24 @@ _WHOLE_NUMBER = re.compile(r"0|[1-9][0-9]{0,17}")
 
 @dataclass(frozen=True)
 class Options:
-    columns: Sequence[str] = ()  # ROLE=COLUMN
+    columns: Mapping[str, str] = field(default_factory=dict)  # by role
     baseline: str = BASELINE
     floor: str | None = None
     model: str | None = None
-    watermarks: Sequence[str] = ()  # ARM=SETTINGS
+    watermarks: Mapping[str, Any] = field(default_factory=dict)  # by arm
     score_kind: str | None = None
-    reading: Mapping[str, Any] = field(default_factory=dict)
+    format: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+
+    @property
+    def reading(self) -> dict[str, Any]:
+        return {"format": self.format, "encoding": self.encoding, "delimiter": self.delimiter}
 
 
 @dataclass
 class Generations:
-    prompts: dict[Any, Document] = field(default_factory=dict)
+    prompts: dict[Any, Prompt] = field(default_factory=dict)
     # arm -> the prompt's place -> (text, token_ids, perplexity, score) for each sample
     answers: dict[str, dict[int, list[tuple]]] = field(
         default_factory=lambda: defaultdict(lambda: defaultdict(list))
@@ -82,26 +88,26 @@ def read_generations(
         if "token_ids" in cells and answer[1] is None:
             raise InputError(f"{where}: the token ids are missing")
         table.longest = min(max(table.longest, len(answer[1] or ()) or len(answer[0].encode()) // 3), 2**20)
-        document = Document.from_cells(
+        asked = Prompt.from_cells(
             len(table.prompts), cells.get("prompt"), cells.get("reference"), row.values, data, where
         )
-        table.answers[arm][_prompt_place(table, document, cells, where)].append(answer)
+        table.answers[arm][_prompt_place(table, asked, cells, where)].append(answer)
     _keep_own_ids(table)
     return table
 
 
-def _prompt_place(table: Generations, document: Document, cells: Mapping[str, Any], where: str) -> int:
+def _prompt_place(table: Generations, asked: Prompt, cells: Mapping[str, Any], where: str) -> int:
     """Rows answer the same prompt if they have the same id or, without ids, the same prompt and reference."""
     given_id = (as_text(cells.get("prompt_id"), where) or "").strip()
     # pandas writes 7 as 7.0 wherever a column had a gap.
     if given_id and _WHOLE_NUMBER.fullmatch(given_id.removesuffix(".0")):
         given_id = given_id.removesuffix(".0")
-    if not given_id and ("prompt_id" in cells or not document.prompt.text.strip()):
+    if not given_id and ("prompt_id" in cells or not asked.text.strip()):
         raise InputError(
             f"{where}: the prompt is empty or missing. Name it with --column prompt=... or prompt_id=..."
         )
-    known = table.prompts.setdefault(given_id or json.dumps(document.row() | {"prompt_id": None}), document)
-    if known != replace(document, prompt_id=known.prompt_id):
+    known = table.prompts.setdefault(given_id or json.dumps(asked.row() | {"prompt_id": None}), asked)
+    if known != replace(asked, prompt_id=known.prompt_id):
         raise InputError(
             f"{where}: the prompt id {given_id} has another prompt or reference in an earlier row"
         )

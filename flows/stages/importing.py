@@ -2,27 +2,31 @@
 
 import datetime
 import hashlib
+import os
 import re
 import uuid
 from collections.abc import Mapping, Sequence
-from pathlib import PurePath
-from typing import Any
+from pathlib import Path, PurePath
 
 import pyarrow as pa
 
-from flows import pipeline
-from flows.cluster.connect import connect
-from flows.cluster.progress import say
+from actors.checkpoint import Checkpoint
+from actors.codec import Codec
+from flows.digests import digest
 from flows.folder import identity, schemas
 from flows.folder.files import PROMPTS, Folder, in_use, read_record, shard_name
 from flows.folder.models import generator_framing
-from flows.folder.record import BASELINE, FLOOR, Arm, Imported, Layout, Record, digest, package_versions
-from flows.readers.yaml import parse_value
+from flows.folder.record import BASELINE, FLOOR, Imported, Layout, Record, package_versions
+from flows.log import say
+from flows.scorers.entries import with_absolute_paths
 from flows.spec import arms
+from flows.spec.arms import Arm
 from flows.spec.loading import changed
 from flows.spec.secret import fingerprint, read_secret
 from flows.spec.sections import Data
 from flows.stages.import_reading import Options, read_generations
+from flows.stages.prompts import prompts_table, tokenized
+from flows.stages.score import set_up_scorers
 from flows.stages.sources import reading_notes
 from flows.storage import Store, read_user_file
 from wmcore.errors import InputError
@@ -32,39 +36,39 @@ _SOURCE = "imported"
 _FRAMING = ("template", "fields", "prompt", "chat", "system", "chat_options", "max_input_tokens")
 
 
-def import_generations(
-    file: str, out: str, options: Options, changes: Sequence[str] = (), address: str | None = None
-) -> bool:
-    content, mapping = read_user_file(file), _pairs(options.columns, "--column")
+def import_generations(file: str, store: Store, options: Options, changes: Sequence[str]) -> None:
+    """Writes the folder, all but its scores."""
+    content, mapping = read_user_file(file), dict(options.columns)
     data = _framing(changes)
     mapping = ({"prompt": data.prompt} if data and data.prompt else {}) | mapping
     table = read_generations(content, file, mapping, options, data)
     say(f"Read {', '.join(sorted(table.roles))} from {file}. --column names any other role.")
     names = _arm_names(list(table.answers), options)
-    documents = list(table.prompts.values())
+    prompts = list(table.prompts.values())
     metrics = ["perplexity"] if options.model or "perplexity" in table.roles else []
-    metrics += ["rouge", "bleu"] if any(document.references for document in documents) else []
+    metrics += ["rouge", "bleu"] if any(prompt.references for prompt in prompts) else []
     samples = max(len(rows) for by_prompt in table.answers.values() for rows in by_prompt.values())
     values = {
         "name": PurePath(file).stem,
-        "model": options.model,
+        "model": options.model and os.fspath(options.model),
         "data": data and {"source": _SOURCE},
         "metrics": metrics,
         "sampling": {"samples": samples, "max_new_tokens": table.longest},
     }
-    spec = changed(values, changes)
+    spec = changed(with_absolute_paths(changed(values, changes).model_dump(), Path.cwd(), "."), [])
     if spec.watermarks:
         raise InputError("an import takes no `watermarks`; name an arm's watermark with --watermark")
 
-    origin = digest(hashlib.sha256(content).hexdigest(), mapping, names, dict(options.reading))
+    origin = digest(hashlib.sha256(content).hexdigest(), mapping, names, options.reading)
     record = Record(
         generation_id=uuid.uuid4().hex,
         spec=spec,
         spec_folder=Store(".").location,
+        location=os.path.realpath(store.location),
         arms=_arms(names, options, bool(spec.model)),
-        layout=Layout.of(len(documents), max(1, 2000 // samples), samples),
+        layout=Layout.of(len(prompts), max(1, 2000 // samples), samples),
         prompts_digest=origin,
-        conversations=any(document.prompt.messages for document in documents),
+        conversations=any(prompt.messages for prompt in prompts),
         created=datetime.datetime.now().isoformat(timespec="seconds"),
         secret_fingerprint=fingerprint(read_secret(spec)),
         packages=package_versions(),
@@ -77,40 +81,30 @@ def import_generations(
         if FLOOR in names.values()
         else ["No second unwatermarked arm was imported, so Δ has no floor."],
     )
-    record.notes += reading_notes(documents)
+    record.notes += reading_notes(prompts)
     codec = None
     if spec.model:
-        from actors.checkpoint import Checkpoint
-        from actors.codec import Codec
-
         checkpoint = Checkpoint.find(spec.model.name, spec.model.revision)
         record.model_revision, record.model_on_hub = checkpoint.revision, checkpoint.on_hub
         codec, record.encoder_decoder = Codec(checkpoint.tokenizer()), checkpoint.config().is_encoder_decoder
         if spec.data or record.conversations:
             from actors.prompting import Prompter
-            from flows.stages.prompts import tokenized
 
             prompter = Prompter(checkpoint, generator_framing(record))
-            documents, notes = tokenized(documents, spec.data or Data(source=_SOURCE), prompter, 1)
+            prompts, notes = tokenized(prompts, spec.data or Data(source=_SOURCE), prompter, 1)
             record.notes += notes
-    prompts = pa.Table.from_pylist([document.row() for document in documents], schemas.PROMPTS)
+    stored_prompts = prompts_table(prompts)
 
-    store = Store(out)
+    stored = read_record(store)
+    folder = Folder(store, identity.resumed(stored, record, store.location) if stored else record)
+    set_up_scorers(folder.record, stored_prompts, codec and codec.continuing(not record.encoder_decoder))
     with in_use(store):
-        stored = read_record(store)
-        folder = Folder(store, identity.resumed(stored, record, store.location) if stored else record)
-        folder.record.scorers = pipeline.scorers_for(
-            folder.record, prompts, codec and codec.continuing(not record.encoder_decoder)
-        )
         folder.save_record()
-        folder.write(PROMPTS, prompts)
+        folder.write(PROMPTS, stored_prompts)
         if codec:
             folder.save_codec(codec)
         for original, arm in names.items():
-            _write_arm(folder, arm, table.answers.pop(original), prompts["prompt_id"].to_pylist())
-        with connect(address) as cluster:
-            pipeline.fill(folder, cluster, generate=False)
-            return pipeline.publish(folder, cluster)[0]
+            _write_arm(folder, arm, table.answers.pop(original), [prompt.prompt_id for prompt in prompts])
 
 
 def _framing(changes: Sequence[str]) -> Data | None:
@@ -153,13 +147,12 @@ def _arm_names(found: list[str], options: Options) -> dict[str, str]:
 
 def _arms(names: Mapping[str, str], options: Options, has_model: bool) -> dict[str, Arm]:
     described = {name: Arm() for name in names.values()}
-    for given, text in _pairs(options.watermarks, "--watermark").items():
+    for given, settings in options.watermarks.items():
         watermarked = [name for name in names if names[name] not in (BASELINE, FLOOR)]
         if given not in watermarked:
             raise InputError(f"--watermark: {unknown('arm', given, watermarked)}")
         if not has_model:
             raise InputError("--watermark needs --model, whose tokenizer the detector uses")
-        settings: Any = parse_value(text)
         described[names[given]] = arms.describe(
             settings if isinstance(settings, dict) else {"rule": settings}, "."
         )
@@ -175,11 +168,3 @@ def _write_arm(folder: Folder, arm: str, answers: Mapping[int, list[tuple]], pro
             for sample, answer in enumerate(answers.get(place, ()))
         ]
         folder.write(shard_name(arm, shard), pa.Table.from_pylist(rows, schemas.GENERATIONS), arm)
-
-
-def _pairs(given: Sequence[str], option: str) -> dict[str, str]:
-    # An arm's name may hold an equals sign, as in delta=2; a watermark's settings hold none.
-    pairs = [text.rpartition("=") if option == "--watermark" else text.partition("=") for text in given]
-    if not all(key and value for key, _, value in pairs):
-        raise InputError(f"{option} takes NAME=VALUE")
-    return {key.strip(): value for key, _, value in pairs}

@@ -3,26 +3,34 @@
 import contextlib
 import datetime
 import math
+import os
 import uuid
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from actors.checkpoint import Checkpoint
-from actors.prompting import Prompter
 from flows.cluster.resources import check_resources
 from flows.folder.files import PROMPTS, BadFileError, Folder
 from flows.folder.models import framing_of
-from flows.folder.prompt import Document
+from flows.folder.prompt import Prompt
 from flows.folder.record import Layout, Record, package_versions
+from flows.scorers.entries import with_absolute_paths
 from flows.spec import arms
+from flows.spec.loading import changed, read_spec
 from flows.spec.secret import fingerprint, read_secret
 from flows.spec.sections import Data, Spec
 from flows.stages.hub_data import pinned_commit
 from flows.stages.prompts import prompts_digest, prompts_table, tokenized
-from flows.stages.sources import choose_documents, is_file
+from flows.stages.sources import choose_prompts, is_file
 from flows.storage import Store
 from wmcore.errors import InputError
+
+if TYPE_CHECKING:
+    from actors.prompting import Prompter
 
 MOST_ROWS = 10**9
 
@@ -31,7 +39,14 @@ MOST_ROWS = 10**9
 class Plan:
     record: Record  # as for a new folder, but with no scorers and a provisional layout
     prompts: pa.Table
-    prompter: Prompter
+    prompter: "Prompter"
+
+
+def load_spec(spec: str | os.PathLike | Mapping[str, Any], changes: Sequence[str] = ()) -> tuple[Spec, str]:
+    """The spec after its changes, and the folder that its relative paths start from."""
+    values, folder = read_spec(spec)
+    values = changed(with_absolute_paths(values, folder, str(folder)), changes).model_dump()
+    return changed(with_absolute_paths(values, Path.cwd(), str(folder)), []), str(folder)
 
 
 def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store: Store | None = None) -> Plan:
@@ -40,30 +55,32 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         raise InputError(
             f"{'data' if spec.model else 'model'}: a spec needs this section; `wmeval init` writes an example"
         )
+    from actors.prompting import Prompter  # Slow to import, and a mistake in the spec need not wait for it.
+
     check_resources(spec.resources)
     named_arms, secret = arms.expand(spec.watermarks, spec_folder), read_secret(spec)
     checkpoint = Checkpoint.find(spec.model.name, spec.model.revision or _pinned(spec, earlier))
     created = (earlier and earlier.created) or datetime.datetime.now().isoformat(timespec="seconds")
-    kept = _stored_documents(Folder(store, earlier)) if store and earlier else []
+    kept = _stored_prompts(Folder(store, earlier)) if store and earlier else []
     # A resume does not read a data set again: its hub may be out of reach, or have moved on.
     reread = not (kept and earlier and earlier.spec.data == spec.data and not is_file(spec.data))
-    documents, notes = choose_documents(spec.data, spec.seed) if reread else (kept, [])
-    conversations = any(document.prompt.messages for document in documents)
+    prompts, notes = choose_prompts(spec.data, spec.seed) if reread else (kept, [])
+    conversations = any(prompt.messages for prompt in prompts)
     prompter = Prompter(checkpoint, framing_of(spec, conversations, created))
     if reread:
-        documents, cuts = tokenized(documents, spec.data, prompter, spec.sampling.max_new_tokens)
+        prompts, cuts = tokenized(prompts, spec.data, prompter, spec.sampling.max_new_tokens)
         notes += cuts
-    if _same_texts(documents, kept, spec.data):
-        documents = kept  # The rest of the run is given the tokens that its start was given.
-    if (rows := len(documents) * len(named_arms) * spec.sampling.samples) > MOST_ROWS:
+    if _same_texts(prompts, kept, spec.data):
+        prompts = kept  # The rest of the run is given the tokens that its start was given.
+    if (rows := len(prompts) * len(named_arms) * spec.sampling.samples) > MOST_ROWS:
         raise InputError(f"prompts × arms × samples is {rows:,}, above the limit of {MOST_ROWS:,}")
     record = Record(
         generation_id=uuid.uuid4().hex,
         spec=spec,
         spec_folder=spec_folder,
         arms=named_arms,
-        layout=Layout.of(len(documents), 1, spec.sampling.samples),
-        prompts_digest=prompts_digest(documents),
+        layout=Layout.of(len(prompts), 1, spec.sampling.samples),
+        prompts_digest=prompts_digest(prompts),
         model_revision=checkpoint.revision,
         model_on_hub=checkpoint.on_hub,
         encoder_decoder=prompter.encoder_decoder,
@@ -74,18 +91,18 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         packages=package_versions(),
         notes=notes,
     )
-    return Plan(record, prompts_table(documents), prompter)
+    return Plan(record, prompts_table(prompts), prompter)
 
 
-def _stored_documents(stored: Folder) -> list[Document]:
+def _stored_prompts(stored: Folder) -> list[Prompt]:
     with contextlib.suppress(BadFileError):
         if not stored.record.imported:
-            return list(map(Document.from_row, stored.read(PROMPTS).to_pylist()))
+            return list(map(Prompt.from_row, stored.read(PROMPTS).to_pylist()))
     return []
 
 
-def _same_texts(documents: list[Document], kept: list[Document], data: Data) -> bool:
-    def same(new: Document, old: Document) -> bool:
+def _same_texts(prompts: list[Prompt], kept: list[Prompt], data: Data) -> bool:
+    def same(new: Prompt, old: Prompt) -> bool:
         # Where a continuation's reference is cut depends on how tokens are counted.
         shorter, longer = sorted(("".join(new.references), "".join(old.references)), key=len)
         split = (data.prompt_tokens or data.prompt_words) and shorter and longer.startswith(shorter)
@@ -95,7 +112,7 @@ def _same_texts(documents: list[Document], kept: list[Document], data: Data) -> 
             for name in ("prompt_id", "prompt", "messages", "fields")
         )
 
-    return len(documents) == len(kept) and all(map(same, documents, kept))
+    return len(prompts) == len(kept) and all(map(same, prompts, kept))
 
 
 def shard_layout(record: Record, gpus: bool, replicas: int) -> Layout:

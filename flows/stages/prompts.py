@@ -1,47 +1,50 @@
-"""From the chosen documents to the rows of prompts.parquet."""
+"""From the chosen prompts to the tokens that the model is given."""
 
 import hashlib
 import itertools
 import re
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from actors.prompting import Prompter
+from flows.digests import digest
 from flows.folder import schemas
-from flows.folder.prompt import Document
-from flows.folder.record import digest
+from flows.folder.prompt import Prompt
 from flows.spec.sections import Data
 from wmcore.errors import InputError
 
+if TYPE_CHECKING:
+    from actors.prompting import Prompter
+
 
 def tokenized(
-    documents: Sequence[Document], data: Data, prompter: Prompter, max_new_tokens: int
-) -> tuple[list[Document], list[str]]:
-    """The documents with the model's input, and notes on whatever was cut or has no effect."""
+    prompts: Sequence[Prompt], data: Data, prompter: "Prompter", max_new_tokens: int
+) -> tuple[list[Prompt], list[str]]:
+    """The prompts with the model's input, and notes on whatever was cut or has no effect."""
     limit = min(filter(None, (data.max_input_tokens, prompter.input_limit(max_new_tokens))), default=None)
     done = []
-    for document in documents:
+    for prompt in prompts:
         if data.prompt_tokens or data.prompt_words:
-            document = _split(document, data, prompter, max_new_tokens)
+            prompt = _split(prompt, data, prompter, max_new_tokens)
         try:
-            ids, cut = prompter.encode(document.prompt, limit)
+            ids, cut = prompter.encode(prompt, limit)
         except InputError as error:
-            raise InputError(f"{data.source}, prompt {document.prompt_id}: {error}") from None
+            raise InputError(f"{data.source}, prompt {prompt.prompt_id}: {error}") from None
         if not ids:
-            raise InputError(f"{data.source}: prompt {document.prompt_id} has no tokens under this tokenizer")
-        done.append(replace(document, input_ids=ids, cut=cut))
+            raise InputError(f"{data.source}: prompt {prompt.prompt_id} has no tokens under this tokenizer")
+        done.append(replace(prompt, input_ids=ids, cut=cut))
 
     notes = []
-    if cuts := sum(bool(document.cut) for document in done):
+    if cuts := sum(bool(prompt.cut) for prompt in done):
         notes.append(f"{cuts} of {len(done)} prompts were cut to fit {limit} input tokens.")
-    lacking = sum(not document.references for document in done)
+    lacking = sum(not prompt.references for prompt in done)
     if lacking and (data.reference or data.prompt_tokens or data.prompt_words):
         notes.append(
             f"{lacking} of {len(done)} prompts have no reference; metrics that need one leave them out."
         )
-    own = sum(any(m["role"] in ("system", "developer") for m in d.prompt.messages[:1]) for d in done)
+    own = sum(any(m["role"] in ("system", "developer") for m in d.messages[:1]) for d in done)
     if own and data.system:
         notes.append(f"{own} of {len(done)} conversations keep their own system prompt, not data.system.")
     known = f"{prompter.tokenizer.chat_template} continue_final_message chat_template"
@@ -50,28 +53,26 @@ def tokenized(
     return done, notes
 
 
-def prompts_table(documents: Iterable[Document]) -> pa.Table:
-    return pa.Table.from_pylist([document.row() for document in documents], schemas.PROMPTS)
+def prompts_table(prompts: Iterable[Prompt]) -> pa.Table:
+    return pa.Table.from_pylist([prompt.row() for prompt in prompts], schemas.PROMPTS)
 
 
-def prompts_digest(documents: Iterable[Document]) -> str:
+def prompts_digest(prompts: Iterable[Prompt]) -> str:
     total = hashlib.sha256()
-    for document in documents:
-        total.update(digest(document.row()).encode())
+    for prompt in prompts:
+        total.update(digest(prompt.row()).encode())
     return total.hexdigest()
 
 
-def _split(document: Document, data: Data, prompter: Prompter, max_new_tokens: int) -> Document:
+def _split(prompt: Prompt, data: Data, prompter: "Prompter", max_new_tokens: int) -> Prompt:
     """For a continuation, the reference is the human text that follows, no longer than an answer can be."""
-    if document.prompt.messages:
+    if prompt.messages:
         raise InputError("data: prompt_tokens and prompt_words split a text, but the prompts are messages")
-    text = document.prompt.text
+    text = prompt.text
     if data.prompt_tokens:
         opening = "".join(prompter.codec.continuing(False).pieces(text)[: data.prompt_tokens])
     else:
         *_, last = itertools.islice(re.finditer(r"\S+", text), data.prompt_words)
         opening = text[: last.end()]
     rest = "".join(prompter.codec.pieces(text[len(opening) :])[:max_new_tokens])
-    return replace(
-        document, prompt=replace(document.prompt, text=opening), references=[rest] * bool(rest.strip())
-    )
+    return replace(prompt, text=opening, references=[rest] * bool(rest.strip()))

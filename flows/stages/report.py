@@ -1,22 +1,24 @@
-"""From a folder's summary to its report, on disk and in the terminal."""
+"""From a folder's summary to its report."""
 
 import re
 
+import pandas as pd
 import pyarrow as pa
 
 from evaluation.records import SUMMARY_SCHEMA, Summary
-from evaluation.report import Example, Report, findings, headline, render
-from flows.cluster.progress import print_table
+from evaluation.report import Example, Report, render
+from flows.errors import RunError
 from flows.folder.files import SUMMARY, Folder, score_name
 from flows.folder.inventory import Inventory
 from flows.folder.record import Record
+from flows.log import warn
 
 _LISTING = ".report-files"
 
 
-def write_report(folder: Folder, inventory: Inventory, summary: Summary) -> tuple[Report, dict[str, bytes]]:
+def describe(folder: Folder, inventory: Inventory, summary: Summary) -> Report:
     record, spec = folder.record, folder.record.spec
-    report = Report(
+    return Report(
         name=spec.name,
         summary=summary,
         arms={name: arm.watermark for name, arm in record.arms.items()},
@@ -33,8 +35,32 @@ def write_report(folder: Folder, inventory: Inventory, summary: Summary) -> tupl
         level=spec.report.level,
         bias_budget=spec.report.bias_budget,
     )
-    table = pa.Table.from_pandas(summary.stats, SUMMARY_SCHEMA, preserve_index=False)
-    folder.write(SUMMARY, table, scoring_id=record.scoring_id, complete=str(not report.missing).lower())
+
+
+def stored_report(folder: Folder) -> Report:
+    """Enough of it for the findings and the main table, from `summary.parquet`."""
+    if not folder.store.exists(SUMMARY):
+        raise RunError(f"{folder.store.location} has no summary yet; `wmeval report` makes one")
+    table = folder.read(SUMMARY)
+    report = describe(
+        folder, Inventory.take(folder), Summary(table.to_pandas(), pd.DataFrame(), pd.DataFrame())
+    )
+    marks = table.schema.metadata
+    if (marks[b"complete"] != b"true" and not report.missing) or marks[
+        b"scoring_id"
+    ].decode() != folder.record.scoring_id:
+        report.missing.append("a summary of the present scores, which `wmeval report` makes")
+    if report.missing:
+        warn("\n  ".join(["these results are partial. Missing:", *report.missing]))
+    return report
+
+
+def write_report(folder: Folder, report: Report) -> dict[str, bytes]:
+    """Returns the files that it wrote."""
+    table = pa.Table.from_pandas(report.summary.stats, SUMMARY_SCHEMA, preserve_index=False)
+    folder.write(
+        SUMMARY, table, scoring_id=folder.record.scoring_id, complete=str(not report.missing).lower()
+    )
     files = render(report)
     for name, content in files.items():
         folder.store.write(name, content)
@@ -43,13 +69,7 @@ def write_report(folder: Folder, inventory: Inventory, summary: Summary) -> tupl
         if name not in files and re.fullmatch(r"(figures|tables)/[^/]+", name):
             folder.store.delete(name)
     folder.store.write(_LISTING, "\n".join(files).encode())
-    return report, files | {SUMMARY: folder.store.read(SUMMARY)}
-
-
-def print_report(report: Report) -> None:
-    print_table(*headline(report))
-    for finding in findings(report):
-        print(f"- {finding}")
+    return files | {SUMMARY: folder.store.read(SUMMARY)}
 
 
 def _examples(folder: Folder, inventory: Inventory) -> list[Example]:
@@ -81,5 +101,8 @@ def _facts(record: Record) -> dict[str, str]:
     for scorer in record.scorers:
         if scorer.kind != "examples" and not scorer.reads and scorer.signature != scorer.label:
             facts[f"Signature of {scorer.label}"] = scorer.signature
-    facts["Packages"] = ", ".join(f"{name} {version}" for name, version in record.packages.items())
+    first = ", ".join(f"{name} {version}" for name, version in record.packages.items())
+    facts["Packages"] = "; also ".join(
+        dict.fromkeys([first, *(r.get("packages", first) for r in record.replicas)])
+    )
     return facts | {"Generation id": record.generation_id, "Scoring id": record.scoring_id}

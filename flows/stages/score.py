@@ -1,94 +1,78 @@
 """The scoring stage: a job for each scorer and block that lacks scores, after those whose files it reads."""
 
 from collections.abc import Callable, Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
+import pyarrow as pa
+
+from actors.codec import Codec
 from flows.cluster.jobs import Job, Pool
 from flows.folder.files import Folder, score_name, shard_name
-from flows.folder.inventory import Inventory, blocks_of
-from flows.folder.record import BASELINE, Scorer
-from flows.scorers import score_detection, score_metrics
-from flows.scorers.metric_scorers import METRIC_GROUP
-from flows.scorers.score_detection import Marks
-from flows.scorers.score_metrics import Block
-from flows.spec import plugins
+from flows.folder.inventory import Inventory, blocks_of, input_files
+from flows.folder.models import unchanged
+from flows.folder.prompt import Prompt
+from flows.folder.record import Record
+from flows.scorers.block import Block
+from flows.scorers.choice import choose_scorers
+from flows.scorers.scorer import Context, Scorer
+from wmcore import Watermark
 
+Scorers = dict[str, Scorer]  # by id
 _STAGES = {"attack": "attacking", "detector": "detecting", "calibration": "detecting"}
-_METRIC_TASKS = {"perplexity": score_metrics.copy_perplexity, "length": score_metrics.length}
+
+
+def set_up_scorers(record: Record, prompts: pa.Table, codec: Codec | None) -> Scorers:
+    """Lists the spec's scorers in the record, and returns those that can run here."""
+    chosen = choose_scorers(Context(record, list(map(Prompt.from_row, prompts.to_pylist())), codec))
+    record.scorers = [choice.record for choice in chosen]
+    return {choice.record.id: choice.scorer for choice in chosen if choice.scorer}
 
 
 def scoring_jobs(
     folder: Folder,
+    scorers: Scorers,
     inventory: Inventory,
     generating: Mapping[tuple[str, int], Job],
-    marks: Callable[[], Marks],
+    marks: Callable[[], Mapping[str, Watermark]],
 ) -> list[Job]:
     """Scores whose generations neither exist nor are being made stay missing."""
-    record = folder.record
+    layout, jobs = folder.record.layout, []
     makers = {shard_name(*key): job for key, job in generating.items()}
-    # A detector has one pool of actors for all attacks.
-    runner = cache(
-        lambda scorer_id: _runner(folder, next(s for s in record.scorers if s.id == scorer_id), marks)
-    )
-    jobs = []
-    for scorer in record.scorers:
-        for block in blocks_of(scorer, record):
-            inputs = {
-                arm: _inputs(folder, scorer, arm, block) - inventory.whole
-                for arm in inventory.unscored_arms(scorer, block)
+    pools: dict[str, Pool] = {}  # A detector has one for all attacks.
+    for entry in (entry for entry in folder.record.scorers if entry.id in scorers):
+        scorer, pool = scorers[entry.id], None
+        if type(scorer).load is not Scorer.load:
+            pool = Pool(entry.label, partial(_load, scorer), scorer.fits_one_gpu)
+            pool = pools.setdefault(entry.id.partition("--")[0] if entry.reads else entry.id, pool)
+        for block in blocks_of(entry, folder.record):
+            awaited = {
+                arm: input_files(entry, arm, block, layout) - inventory.whole
+                for arm in inventory.unscored_arms(entry, block)
             }
-            arms = [arm for arm, awaited in inputs.items() if awaited <= makers.keys()]
-            if not arms:
+            if not (arms := [arm for arm, files in awaited.items() if files <= makers.keys()]):
                 continue
-            run, pool = runner(scorer.id.partition("--")[0] if scorer.reads else scorer.id)
-            shards = record.layout.shards_of(block)
+            shards = layout.shards_of(block)
             span = f"shard {shards[0]}" if len(shards) == 1 else f"shards {shards[0]} to {shards[-1]}"
+            work = Block(folder, entry, block, arms, marks() if scorer.needs_secret else {})
             job = Job(
-                f"scoring {scorer.label}" if pool else _STAGES.get(scorer.kind, "scoring"),
-                f"{scorer.kind} {scorer.label} on {span}",
-                partial(run, block=Block(folder, scorer, block, arms)),
+                f"scoring {entry.label}" if pool else _STAGES.get(entry.kind, "scoring"),
+                f"{entry.kind} {entry.label} on {span}",
+                partial(_run, scorer=scorer, block=work),
                 pool,
-                after=list(dict.fromkeys(makers[name] for arm in arms for name in sorted(inputs[arm]))),
+                after=list(dict.fromkeys(makers[name] for arm in arms for name in sorted(awaited[arm]))),
             )
-            makers |= {score_name(scorer.id, arm, block): job for arm in arms}
+            makers |= {score_name(entry.id, arm, block): job for arm in arms}
             jobs.append(job)
     return jobs
 
 
-def _inputs(folder: Folder, scorer: Scorer, arm: str, block: int) -> set[str]:
-    arms = {"detector": (arm, BASELINE), "calibration": (BASELINE,)}.get(scorer.kind, (arm,))
-    if scorer.reads:
-        return {score_name(scorer.reads, name, block) for name in arms}
-    return {shard_name(name, shard) for name in arms for shard in folder.record.layout.shards_of(block)}
+def _load(scorer: Scorer, gpus: float) -> Any:
+    for checkpoint in scorer._checkpoints:
+        unchanged(checkpoint)
+    return scorer.load(gpus)
 
 
-def _runner(
-    folder: Folder, scorer: Scorer, marks: Callable[[], Marks]
-) -> tuple[Callable[..., None], Pool | None]:
-    """The function for a scorer's jobs and, if it needs a model, the pool that holds one."""
-    settings = scorer.settings
-    if "checkpoint" in settings or "legs" in settings:
-        from flows.scorers.model_scorers import model_runner
-
-        return model_runner(folder, scorer, marks)
-    task: Any
-    if scorer.kind == "variety":
-        task = score_metrics.variety
-    elif scorer.kind == "texts":
-        task = partial(score_detection.check_texts, marks() if settings["detect"] else {})
-    elif scorer.kind == "attack":
-        task = score_detection.edit_attack
-    elif scorer.kind == "metric" and settings["name"] == "own":
-        task = partial(
-            score_metrics.own_metric,
-            plugins.load(settings["function"], METRIC_GROUP, folder.record.spec_folder),
-        )
-    elif scorer.kind == "metric":
-        task = _METRIC_TASKS.get(settings["name"], score_metrics.text_metric)
-    elif scorer.label == "imported":
-        task = score_detection.imported_scores
-    else:
-        keyed = {"detector": score_detection.detect, "calibration": score_detection.calibrate}
-        task = partial(keyed.get(scorer.kind, score_detection.examples), marks())
-    return task, None
+def _run(loaded: Any = None, *, scorer: Scorer, block: Block) -> None:
+    scorer._loaded = loaded
+    scorer.run(block)

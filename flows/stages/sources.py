@@ -5,8 +5,8 @@ import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from flows.folder.prompt import Document
-from flows.folder.record import seed_for
+from flows.digests import seed_for
+from flows.folder.prompt import Prompt
 from flows.readers.table import Row, read_rows
 from flows.spec.loading import BUILT_IN
 from flows.spec.sections import Data
@@ -18,15 +18,13 @@ _DEMO = "demo:prompts"
 _USUAL_COLUMNS = ("prompt", "text", "messages")
 
 
-def choose_documents(data: Data, seed: int) -> tuple[list[Document], list[str]]:
-    """The documents within `data.limit`, and notes on those that were left out."""
+def choose_prompts(data: Data, seed: int) -> tuple[list[Prompt], list[str]]:
+    """The prompts within `data.limit`, and notes on those that were left out."""
     empty_rows: list[int] = []
-    documents: Iterable[Document] = _documents(data, empty_rows)
+    prompts: Iterable[Prompt] = _prompts(data, empty_rows)
     if data.limit:
-        documents = heapq.nsmallest(
-            data.limit, documents, key=lambda d: seed_for(seed, "subset", d.prompt_id)
-        )
-    documents = sorted(documents, key=lambda document: document.prompt_id)
+        prompts = heapq.nsmallest(data.limit, prompts, key=lambda d: seed_for(seed, "subset", d.prompt_id))
+    prompts = sorted(prompts, key=lambda prompt: prompt.prompt_id)
     notes = []
     if empty_rows:
         listed = ", ".join(map(str, empty_rows[:10])) + (" and more" if len(empty_rows) > 10 else "")
@@ -34,9 +32,9 @@ def choose_documents(data: Data, seed: int) -> tuple[list[Document], list[str]]:
         if not data.skip_empty:
             raise InputError(f"{problem}. Set data.skip_empty: true to leave those out.")
         notes.append(f"{problem}; those were left out.")
-    if not documents:
+    if not prompts:
         raise InputError(f"{data.source} has no prompts")
-    return documents, notes + reading_notes(documents)
+    return prompts, notes + reading_notes(prompts)
 
 
 def is_file(data: Data) -> bool:
@@ -45,14 +43,14 @@ def is_file(data: Data) -> bool:
     return data.source == _DEMO or is_remote(data.source) or (path.is_absolute() and not path.is_dir())
 
 
-def reading_notes(documents: Sequence[Document]) -> list[str]:
+def reading_notes(prompts: Sequence[Prompt]) -> list[str]:
     notes = []
-    if answered := sum(document.answered for document in documents):
+    if answered := sum(prompt.answered for prompt in prompts):
         notes.append(
-            f"{answered} of {len(documents)} conversations end with the assistant's answer. It was left out "
+            f"{answered} of {len(prompts)} conversations end with the assistant's answer. It was left out "
             "of the prompt, and is the reference unless a column gives that."
         )
-    firsts = [document.references[0].strip() for document in documents if document.references]
+    firsts = [prompt.references[0].strip() for prompt in prompts if prompt.references]
     if firsts and all(text.startswith(('["', "['")) and text.endswith("]") for text in firsts):
         notes.append(
             "Every reference looks like a list but is stored as text, and is scored as that text. "
@@ -61,14 +59,14 @@ def reading_notes(documents: Sequence[Document]) -> list[str]:
     return notes
 
 
-def _documents(data: Data, empty_rows: list[int]) -> Iterator[Document]:
+def _prompts(data: Data, empty_rows: list[int]) -> Iterator[Prompt]:
     column, rows = _file_rows(data) if is_file(data) else hub_rows(data)
     for prompt_id, (number, cells) in enumerate(rows):
         reference = cells[data.reference] if data.reference else None
         where = f"{data.source}, row {number}"
-        document = Document.from_cells(prompt_id, cells[column], reference, cells, data, where)
-        if document.prompt.text.strip():
-            yield document
+        prompt = Prompt.from_cells(prompt_id, cells[column], reference, cells, data, where)
+        if prompt.text.strip():
+            yield prompt
         else:
             empty_rows.append(number)
 
@@ -84,5 +82,8 @@ def _file_rows(data: Data) -> tuple[str, Iterator[Row]]:
         try:
             return column, itertools.chain([next(rows)], rows)
         except InputError as error:
+            # Only a column that is absent gives way to the next usual name.
+            if f"there is no column {column!r}" not in str(error):
+                raise
             errors.append(error)
     raise errors[0]

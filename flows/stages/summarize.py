@@ -13,7 +13,7 @@ from evaluation.statistics import summarize_arm
 from flows.cluster.jobs import Job
 from flows.folder.files import Folder, score_name
 from flows.folder.inventory import Inventory, blocks_of, stages
-from flows.folder.record import BASELINE, FLOOR, Scorer
+from flows.folder.record import BASELINE, FLOOR, ScorerRecord
 
 _KEY = ["prompt_id", "sample"]
 
@@ -90,24 +90,19 @@ class _Scores:
             marked, unmarked, human = (
                 frame[frame.texts == texts] for texts in ("marked", "unmarked", "human")
             )
-            attack, calibrated = (
-                labels.get(scorer.reads or ""),
-                (scorer.label, scorer.signature) != ("imported", "score"),
-            )
-            yield Detections(
-                scorer.label, attack, marked, unmarked, human if len(human) else None, calibrated
-            )
+            attack, human = labels.get(scorer.reads or ""), human if len(human) else None
+            yield Detections(scorer.label, attack, marked, unmarked, human, scorer.calibrated)
 
     def _frames(
-        self, kind: str, arm: str, columns: Callable[[Scorer], list[str]] | None = None
-    ) -> Iterator[tuple[Scorer, pd.DataFrame]]:
+        self, kind: str, arm: str, columns: Callable[[ScorerRecord], list[str]] | None = None
+    ) -> Iterator[tuple[ScorerRecord, pd.DataFrame]]:
         for scorer in self.folder.record.scorers:
             if scorer.kind == kind and (
                 table := self._table(scorer, arm, columns(scorer) if columns else None)
             ):
                 yield scorer, table.to_pandas()
 
-    def _table(self, scorer: Scorer, arm: str, columns: list[str] | None) -> pa.Table | None:
+    def _table(self, scorer: ScorerRecord, arm: str, columns: list[str] | None) -> pa.Table | None:
         blocks = blocks_of(scorer, self.folder.record) if arm in scorer.arms else ()
         names = [name for block in blocks if (name := score_name(scorer.id, arm, block)) not in self.lacking]
         tables = [self.folder.read(name, columns and [*_KEY, *columns]) for name in names]

@@ -9,7 +9,8 @@ from collections.abc import Iterator, Sequence
 
 import pandas as pd
 
-from flows.folder.record import Scorer, digest
+from flows.digests import digest
+from flows.folder.record import ScorerRecord
 
 _LONGEST_NAME = 250
 
@@ -22,12 +23,12 @@ def safe_name(name: str) -> str:
     return f"{safe[: _LONGEST_NAME - 13]}-{digest(name)[:12]}"
 
 
-def arm_metrics(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> list[tuple[str, int, float]]:
+def arm_metrics(stats: pd.DataFrame, scorers: Sequence[ScorerRecord]) -> list[tuple[str, int, float]]:
     """(name, step, value)."""
     return [(safe_name(name), step, float(value)) for name, step, value in _points(stats, scorers)]
 
 
-def _points(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> Iterator[tuple[str, int, float]]:
+def _points(stats: pd.DataFrame, scorers: Sequence[ScorerRecord]) -> Iterator[tuple[str, int, float]]:
     attacks = {
         s.label: s.settings for s in scorers if s.kind == "attack" and s.settings["strength"] is not None
     }
@@ -50,16 +51,18 @@ def _points(stats: pd.DataFrame, scorers: Sequence[Scorer]) -> Iterator[tuple[st
                 key = f"robustness/{name}/by_{attack['name']}_{unit}"
                 if label == row.attack:
                     series.setdefault((key, round(attack["strength"] * scale)), row.value)
-                elif (
-                    pd.isna(row.attack) and unit != "tokens" and not row.metric.endswith(("-ids", "imported"))
-                ):
+                elif pd.isna(row.attack) and scale > 1 and not row.metric.endswith(("-ids", "imported")):
                     series[key, 0] = row.value
     yield from ((key, step, value) for (key, step), value in sorted(series.items()))
 
 
 def _unit(kind: str, attacks: dict[str, dict]) -> tuple[str, int]:
     """A step is a whole number."""
-    if kind == "crop":
-        return "tokens", 1
+    # Folders from before attacks named their unit have no other whole number than crop's.
+    unit = next(
+        a.get("unit", "tokens" if kind == "crop" else "rate") for a in attacks.values() if a["name"] == kind
+    )
+    if unit != "rate":
+        return unit, 1
     percents = [attack["strength"] * 100 for attack in attacks.values() if attack["name"] == kind]
     return ("percent", 100) if all(abs(p - round(p)) < 1e-9 for p in percents) else ("per_million", 10**6)

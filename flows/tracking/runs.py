@@ -18,8 +18,8 @@ from typing import Any
 import pandas as pd
 import yaml
 
+from flows.digests import digest
 from flows.folder.files import PROMPTS, RECORD, Folder
-from flows.folder.record import digest
 from flows.tracking.metrics import arm_metrics, safe_name
 from flows.tracking.store import open_experiment, sqlite_uri
 
@@ -51,7 +51,7 @@ def track(folder: Folder, stats: pd.DataFrame, files: Mapping[str, bytes]) -> st
 
 
 def _keep_beside_results(folder: Folder, points: Points) -> None:
-    """The driver's disk may go with its cluster. This store holds no artifacts, as those lie around it."""
+    """The driver's disk may go with its cluster. This copy needs no artifacts: the folder has them."""
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, DATABASE)
         if folder.store.exists(DATABASE):

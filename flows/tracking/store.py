@@ -33,10 +33,11 @@ def open_experiment(uri: str) -> Iterator[tuple[Any, str]]:
         os.environ.setdefault(name, value)
     from mlflow import MlflowClient
 
-    # MLflow logs a traceback for errors that it also raises.
-    for logger in ("mlflow", "alembic"):
-        logging.getLogger(logger).setLevel(logging.CRITICAL)
     with contextlib.ExitStack() as stack:
+        # MLflow logs a traceback for errors that it also raises.
+        for logger in map(logging.getLogger, ("mlflow", "alembic")):
+            stack.callback(logger.setLevel, logger.level)
+            logger.setLevel(logging.CRITICAL)
         artifacts = None
         if database := _sqlite_file(uri):
             stack.enter_context(FileLock(f"{database}.lock"))

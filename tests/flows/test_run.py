@@ -7,6 +7,7 @@ from types import SimpleNamespace
 import duckdb
 import numpy as np
 import pandas as pd
+import pyarrow.parquet as pq
 import pytest
 import sacrebleu
 import torch
@@ -17,6 +18,9 @@ from sklearn.metrics import roc_auc_score
 from tiny_models import make_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
+import wmeval as api
+from flows.stages import report as reporting
+from flows.stages import summarize as summarizing
 from wmcore import Watermark
 
 SECRET = "correct horse battery staple"
@@ -65,6 +69,8 @@ def test_the_folder_opens_as_it_is(run):
     assert [f"bax{text}" for text in frame.text] == whole
     record = json.loads((run.out / "run.json").read_text())
     assert (record["format_version"], record["replicas"][0]["path"]) == (1, "shared")
+    shard = pq.read_metadata(run.out / "generations/arm=none/part-00000.parquet").metadata
+    assert f"torch {torch.__version__}" in record["replicas"][0]["packages"] == shard[b"packages"].decode()
     assert all(
         word in run.output for word in ("tokens/s", "gumbel-fixed", str(run.out / "report.html"), "mlflow ui")
     )
@@ -144,10 +150,14 @@ def test_the_secret_is_written_nowhere(run):
     assert any(path.name == "mlflow.db" for path in files)
     assert not [path for path in files if SECRET.encode() in path.read_bytes()]
     assert SECRET not in run.output
+    tables = [pq.ParquetFile(path).read() for path in files if path.suffix == ".parquet"]
+    unpacked = "".join(f"{table.to_pydict()}{table.schema.metadata}" for table in tables)
+    assert generations(run.out).text[0] in unpacked
+    assert not any(form in unpacked for form in (SECRET, SECRET.encode().hex()))
 
 
 def test_two_replicas_get_different_gpus_and_the_same_tokens(run, tmp_path, monkeypatch):
-    monkeypatch.setattr("flows.worker.hold", hold_on_logical_gpus)
+    monkeypatch.setattr("flows.cluster.worker.hold", hold_on_logical_gpus)
     changes = [
         "resources={replicas: 2, gpus_per_replica: 1, batch_rows: 3, prompts_per_shard: 1}",
         f"watermarks+={json.dumps(gated_arm(tmp_path, 'replicas() == 2'))}",
@@ -228,6 +238,53 @@ def test_a_moved_folder_is_rescored_without_its_model(run, tmp_path):
     assert value(out, "gumbel", "attack", "changed", "delete-0.2") == pytest.approx(0.2, abs=0.06)
     assert set(scores(out, "attack-insert-*", "none")["sample"]) == {0, 1}
     assert scores(out, "detector-exact-??????????--attack-crop-*", "gumbel").tokens.max() == 8
+
+
+def test_a_report_begun_before_the_run_ended_leaves_the_whole_summary(run, tmp_path, monkeypatch):
+    out = shutil.copytree(run.out, tmp_path / "out")
+    late = next(out.glob("scores/metric-perplexity-*/arm=gumbel/part-00000.parquet"))
+    content, summarize, written = late.read_bytes(), summarizing.summarize, []
+    late.unlink()
+
+    def summarize_while_the_run_ends(*arguments):
+        summary = summarize(*arguments)
+        late.write_bytes(content)
+        return summary
+
+    monkeypatch.setattr(summarizing, "summarize", summarize_while_the_run_ends)
+    monkeypatch.setattr(reporting, "render", lambda report: written.append(report.missing) or {})
+    wmeval("report", out)
+    assert written == [[]]
+    assert pd.read_parquet(out / "summary.parquet").equals(pd.read_parquet(run.out / "summary.parquet"))
+
+
+def test_the_api_gives_a_row_for_each_answer(run, capsys):
+    opened = api.open(run.out)
+    table = opened.scores()
+    assert len(table) == len(opened.generations()) == 6 * 5 * 6
+    ours = table.query("arm == 'beta-0'")
+    assert ours.bleu.mean() == pytest.approx(value(run.out, "beta-0", "mean", "bleu"))
+    assert list(ours.log10_p_exact) == list(opened.detect("beta-0", ours.text).log10_p)
+    flagged = (ours["log10_p_exact_after_substitute-0.3"] <= -1).mean()
+    assert flagged == pytest.approx(value(run.out, "beta-0", "tpr", "exact", "substitute-0.3", 0.1))
+    assert table.query("arm == 'none'").log10_p_exact.isna().all()
+    assert opened.summary.equals(pd.read_parquet(run.out / "summary.parquet"))
+    assert all(part in opened._repr_html_() for part in ("<table", "gumbel-fixed", "<li>"))
+    assert capsys.readouterr() == ("", "")
+
+
+def test_the_api_uses_a_running_ray_and_raises_for_a_partial_run(run, tmp_path, monkeypatch):
+    import ray
+
+    monkeypatch.setattr("flows.cluster.connect._joined", [])
+    out = shutil.copytree(run.out, tmp_path / "out")
+    (out / "generations/arm=gumbel/part-00000.parquet").unlink()
+    with pytest.raises(api.InputError, match="cannot be set here"):
+        api.score(out, ["seed=1"])
+    with pytest.raises(api.RunError, match="partial") as failure:
+        api.score(out)
+    assert failure.value.run.missing == ["generations: 1 of 15 files"]
+    assert ray.is_initialized()
 
 
 def test_scorers_that_hold_a_model(run, tiny, tmp_path):

@@ -182,5 +182,5 @@ def test_a_worker_retries_a_busy_store_and_not_a_refusal(bucket, monkeypatch):
         with pytest.raises(StorageError, match="Unheard") as raised:
             store.write("file", b"content")
         server.shutdown()
-    assert raised.value.passing
+    assert raised.value.transient
     assert not answers

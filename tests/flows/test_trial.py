@@ -7,7 +7,7 @@ from runs import wmeval, write_spec
 from tiny_models import sentence
 
 from flows import trial
-from flows.spec.loading import load_spec
+from flows.stages.plan import load_spec
 
 pytestmark = pytest.mark.usefixtures("ray_cluster")
 

@@ -13,7 +13,7 @@ import psutil
 import pytest
 from disturbed import wait_until
 
-import wmeval
+import _wmeval_worker
 from flows.cluster import progress, worker
 from flows.cluster.jobs import Job, JobError, Pool, Reservation
 from flows.storage import StorageError
@@ -35,7 +35,7 @@ def die(*held, by=signal.SIGKILL):
 
 
 def outage(*held):
-    raise StorageError("the store is busy", passing=True)
+    raise StorageError("the store is busy", transient=True)
 
 
 def counted(file, fault, times, *held):
@@ -82,7 +82,7 @@ def test_stages_share_one_cpu_or_one_gpu(schedule, monkeypatch, taken, gpus):
     from flows.cluster import replicas
 
     monkeypatch.setattr(replicas, "IDLE_SECONDS", 0.5)
-    other_user = ray.remote(wmeval.Replica).options(**taken).remote()
+    other_user = ray.remote(_wmeval_worker.Replica).options(**taken).remote()
     ray.get(other_user.execute.remote(worker.pack({}, nothing)))
     first, second, order = Pool("first", nothing), Pool("second", nothing), []
 
@@ -100,7 +100,7 @@ def test_stages_share_one_cpu_or_one_gpu(schedule, monkeypatch, taken, gpus):
     assert order == ["a", "b", "c", "d"]
 
 
-def test_lost_workers_and_outages_are_retried(schedule, tmp_path, capsys):
+def test_lost_workers_and_outages_are_retried(schedule, tmp_path, caplog):
     faults = {"killed": die, "terminated": partial(die, by=signal.SIGTERM), "outage": outage}
     jobs = [Job("stage", name, partial(counted, tmp_path / name, fault, 1)) for name, fault in faults.items()]
     # A replica whose start meets an outage holds no model, and is replaced.
@@ -109,7 +109,7 @@ def test_lost_workers_and_outages_are_retried(schedule, tmp_path, capsys):
     assert {path.name: path.read_text() for path in tmp_path.iterdir()} == dict.fromkeys(
         [*faults, "start"], "xx"
     )
-    assert capsys.readouterr().err.count("will be tried again") == 4
+    assert caplog.text.count("will be tried again") == 4
 
 
 def test_retries_of_a_job_are_bounded(schedule, tmp_path):
@@ -128,7 +128,7 @@ def test_retries_are_bounded_when_several_replicas_die_at_each_start(schedule, t
     assert 3 <= len((tmp_path / "starts").read_text()) <= 4
 
 
-def test_replicas_that_died_while_idle_cost_a_job_one_attempt(schedule, tmp_path, capsys):
+def test_replicas_that_died_while_idle_cost_a_job_one_attempt(schedule, tmp_path, caplog):
     pool, pids = Pool("model", nothing), []
 
     def kill_all(_):
@@ -141,7 +141,7 @@ def test_replicas_that_died_while_idle_cost_a_job_one_attempt(schedule, tmp_path
     gate = Job("stage", "gate", nothing, after=first, on_result=kill_all)
     schedule([*first, gate, Job("stage", "last", pid, pool, [gate], on_result=pids.append)], 0.25, replicas=3)
     assert len(set(pids)) == 4
-    assert capsys.readouterr().err.count("will be tried again") == 1
+    assert caplog.text.count("will be tried again") == 1
 
 
 def test_replicas_that_run_out_of_memory_together_halve_the_batch_once(schedule):
@@ -153,6 +153,23 @@ def test_replicas_that_run_out_of_memory_together_halve_the_batch_once(schedule)
             replica.state = "busy"
             replicas.lose(replica, out_of_memory=True)
         assert replicas.halvings == expected
+
+
+def test_the_successor_of_a_replica_that_ran_out_of_memory_halves_its_batch(tiny, monkeypatch):
+    import torch
+
+    from actors.checkpoint import Checkpoint
+    from actors.generator import Generator
+    from actors.settings import Sampling, SpecialTokens
+
+    def load(gpus):
+        return Generator(
+            Checkpoint.find(str(tiny("llama"))).model(), SpecialTokens((), ()), Sampling(4), 8, 40
+        )
+
+    monkeypatch.setattr(worker, "_held", [])
+    worker.hold(load, torch.get_num_threads(), 0, halvings=2)
+    assert worker.with_held(lambda generator: generator.batch_rows)() == 10
 
 
 @pytest.mark.parametrize(
@@ -188,7 +205,8 @@ def test_a_job_that_can_never_run_is_an_error(schedule):
         schedule([Job("stage", "orphan", nothing, after=[Job("stage", "left out", nothing)])])
 
 
-def test_rates_count_work_and_not_waiting(monkeypatch, capsys):
+def test_rates_count_work_and_not_waiting(monkeypatch, caplog):
+    caplog.set_level("INFO", "wmeval")
     clock = SimpleNamespace(now=0)
     monkeypatch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: clock.now))
     jobs, bars = [Job("scoring", "job", nothing) for _ in range(5)], progress.Progress()
@@ -197,7 +215,7 @@ def test_rates_count_work_and_not_waiting(monkeypatch, capsys):
     # An hour's wait for a CPU, a job of 10 s, another hour, and two jobs that overlap and take 50 s together.
     for job, (clock.now, seconds) in zip(jobs, [(3610, 10), (7230, 20), (7250, 50)], strict=False):
         bars.advance(job, seconds, tokens=600)
-    assert capsys.readouterr().err.splitlines() == [
+    assert caplog.messages == [
         "scoring: 1/5, 60 tokens/s, 0:00:40 left",
         "scoring: 2/5, 40 tokens/s, 0:00:45 left",
         "scoring: 3/5, 30 tokens/s, 0:00:40 left",

@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 from runs import CHECKOUT, generations, snapshot, wmeval
 
-from flows.folder.record import seed_for
+from flows.digests import seed_for
 
 STORED = CHECKOUT / "tests" / "data" / "format-1"
 
@@ -27,6 +27,18 @@ def test_a_folder_of_version_1_gives_its_stored_results(ray_cluster, tmp_path, k
     assert snapshot(folder / "generations") == before
     stored, found = values(STORED), values(folder)
     pd.testing.assert_series_equal(found[found.index.isin(stored.index)], stored)
+
+
+def test_its_scores_are_reused_unless_a_correction_outdates_them(ray_cluster, tmp_path):
+    folder = shutil.copytree(STORED, tmp_path / "out")
+    before = snapshot(folder / "scores")
+    wmeval("score", folder)
+    after = snapshot(folder / "scores")
+    assert before.items() <= after.items()
+    assert {path.parents[1].name.rpartition("-")[0] for path in after.keys() - before.keys()} == {
+        "texts",
+        "variety",
+    }
 
 
 def test_text_watermarked_in_version_1_is_still_detected(tmp_path):

@@ -2,10 +2,10 @@
 
 import re
 
-import pandas as pd
 import pytest
-from runs import CHECKOUT, generations, wmeval, wmeval_process
+from runs import CHECKOUT, value, wmeval, wmeval_process
 
+import wmeval as api
 from flows.spec import arms
 
 
@@ -13,7 +13,7 @@ from flows.spec import arms
 def example(tmp_path):
     page = (CHECKOUT / "docs" / "extending.md").read_text()
     blocks = re.findall(r"```(?:python|yaml)\n(.*?)```", page, re.DOTALL)
-    for name, block in zip(["tilt.py", "style.py", "spec.yaml"], blocks, strict=True):
+    for name, block in zip(["tilt.py", "style.py", "mine.py", "spec.yaml"], blocks, strict=True):
         (tmp_path / name).write_text(block)
     return tmp_path
 
@@ -47,14 +47,18 @@ def test_the_example_runs_beside_a_users_own_packages(example, tiny):
         "resources.cpus_per_replica=1",
     )
     wmeval_process(*arguments)
-    summary = (
-        pd.read_parquet("runs/spec/summary.parquet").set_index(["stat", "metric", "arm"]).sort_index().value
-    )
-    assert summary["auc", "exact", "tilt-1"].item() > 0.7
-    words = generations("runs/spec").query("arm == 'none'").text.str.split()
-    assert (
-        summary["mean", "long_words", "none"].item() == 1 == words.explode().dropna().str.len().ge(3).mean()
-    )
+    assert value("runs/spec", "tilt-1", "auc", "exact") > 0.7
+    rows = api.open("runs/spec").scores()
+    words = rows.text.str.split()
+    assert list(rows.letter_share.fillna(-1)) == [t.count("a") / len(t) if t else -1 for t in rows.text]
+    assert list(rows.repeats) == [len(w) - len(set(w)) for w in words]
+    assert min(rows.repeats.nunique(), rows.letter_share.nunique()) > 2
+    marked = rows[(rows.arm == "tilt-1") & (words.str.len() > 8)]
+    second_halves = [" ".join(text.split()[len(text.split()) // 2 :]) for text in marked.text]
+    found = api.open("runs/spec").detect("tilt-1", second_halves).log10_p
+    assert list(marked["log10_p_exact_after_skip-0.5"]) == list(found)
+    opening = api.open("runs/spec").detect("tilt-1", [" ".join(text.split()[:16]) for text in marked.text])
+    assert list(marked.log10_p_opening) == list(opening.log10_p)
 
     (example / "tilt.py").write_text((example / "tilt.py").read_text() + "# edited\n")
     assert "with code" in wmeval(*arguments, status=2)

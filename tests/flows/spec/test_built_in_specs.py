@@ -4,7 +4,7 @@ import json
 
 import pandas as pd
 import pytest
-from runs import generations, wmeval
+from runs import generations, tokens, wmeval
 from tiny_bert import make_bert
 from tiny_models import make_model, sentence
 
@@ -12,6 +12,15 @@ PAPER = {
     "paper-summarization": ("bart", lambda a, b: {"article": a, "highlights": b}, "rouge1"),
     "paper-translation": ("mbart", lambda a, b: {"translation": {"en": a, "ro": b}}, "bleu"),
     "paper-generation": ("llama", lambda a, b: {"text": f"{a} {b}"}, "rouge1"),
+}
+# How the first release began the demo's second answer to its first prompt. A spec keeps its tokens.
+RELEASED_TOKENS = {
+    "none": [314, 11268, 731, 638, 1083, 359, 346, 28],
+    "none-repeat": [28, 260, 19189, 527, 3894, 260, 768, 2979],
+    "beta-0": [28, 260, 1596, 582, 2042, 2837, 28, 915],
+    "gumbel": [28, 346, 3543, 3363, 253, 4187, 42, 2267],
+    "gumbel-pool1024": [30, 365, 50, 992, 2404, 25, 198, 198],
+    "soft-2": [736, 441, 457, 9318, 347, 357, 736, 1209],
 }
 
 
@@ -52,6 +61,7 @@ def test_the_demo_model_shows_the_papers_effect(ray_cluster):
     summary = (
         pd.read_parquet("runs/demo/summary.parquet").set_index(["stat", "metric", "arm"]).sort_index().value
     )
+    assert {arm: tokens("runs/demo")[arm, 0, 1][:8] for arm in RELEASED_TOKENS} == RELEASED_TOKENS
     assert summary["distinct", "text", "gumbel"].item() == pytest.approx(1 / 6)
     assert summary["distinct", "text", "beta-0"].item() > 0.8
     assert min(summary["auc", "exact", arm].item() for arm in ("gumbel", "beta-0")) > 0.85

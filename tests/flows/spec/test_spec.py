@@ -8,8 +8,9 @@ from runs import wmeval, write_spec
 
 from flows.folder import identity
 from flows.spec import arms
-from flows.spec.loading import built_in_names, changed, load_spec
+from flows.spec.loading import built_in_names, changed
 from flows.spec.sections import Spec
+from flows.stages.plan import load_spec
 from wmcore import InputError
 
 

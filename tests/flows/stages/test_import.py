@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from rouge_score.rouge_scorer import RougeScorer
 from runs import generations, wmeval
 from sklearn.metrics import roc_auc_score
 from tiny_models import sentence
@@ -28,7 +29,7 @@ def test_a_spreadsheet_with_its_own_columns_and_scores(ray_cluster):
         {
             "System": arm,
             "Q": sentence(p),
-            "Gold": sentence(50 + p),
+            "Gold": sentence(50 + p, 60),
             "Answer": sentence(f"{arm}{p}{s % kinds}", 3 + p + s % kinds),
         }
         | {"z": rng.normal(shift)}
@@ -55,7 +56,13 @@ def test_a_spreadsheet_with_its_own_columns_and_scores(ray_cluster):
     assert summary["distinct", "text", "KGW-2"].item() == pytest.approx((1 + 4 * 0.5) / 5)
     assert summary["auc", "imported", "KGW-2"].item() == pytest.approx(roc_auc_score(marked, frame.z))
     assert summary["tpr", "imported", "KGW-2"].item() == pytest.approx((frame.z[marked] >= 1.28155).mean())
-    assert summary["mean", "rouge1", "none"].item() >= 0
+    rouge = [
+        RougeScorer(["rouge1"], True).score(row.Gold, row.Answer)["rouge1"]
+        for row in frame[marked].itertuples()
+    ]
+    assert (
+        0 < summary["mean", "rouge1", "KGW-2"].item() == pytest.approx(np.mean([r.fmeasure for r in rouge]))
+    )
     assert "without --model" in wmeval("score", "out", "--set", "metrics=[perplexity]", status=2)
     frame.iloc[1:].to_csv("in.csv", sep=";", index=False)
     assert "other generations" in wmeval(*arguments, "--baseline", "plain", status=2)
@@ -66,6 +73,7 @@ def test_text_from_the_librarys_processor_is_detected(ray_cluster, tiny, monkeyp
         loader.from_pretrained(tiny("llama")) for loader in (AutoModelForCausalLM, AutoTokenizer)
     )
     mark, rows = Watermark.from_spec({"rule": "gumbel"}, secret=b"mine"), []
+    perplexities = []
     torch.manual_seed(0)
     for prompt_id in (30, 10, 20):
         inputs = tokenizer(sentence(prompt_id), return_tensors="pt")
@@ -74,6 +82,11 @@ def test_text_from_the_librarys_processor_is_detected(ray_cluster, tiny, monkeyp
                 **inputs, do_sample=True, min_new_tokens=24, max_new_tokens=24, logits_processor=processors
             )
             text = tokenizer.decode(ids[0, -24:], skip_special_tokens=True)
+            asked, answer = inputs.input_ids[0].tolist(), tokenizer(text, add_special_tokens=False).input_ids
+            loss = model(
+                torch.tensor([asked + answer]), labels=torch.tensor([[-100] * len(asked) + answer])
+            ).loss
+            perplexities.append(loss.exp().item())
             rows.append({"arm": arm, "prompt_id": prompt_id, "prompt": sentence(prompt_id), "text": text})
     pd.DataFrame(rows).to_parquet("in.parquet")
     monkeypatch.setenv("MINE", "mine")
@@ -81,7 +94,8 @@ def test_text_from_the_librarys_processor_is_detected(ray_cluster, tiny, monkeyp
     wmeval("import", "in.parquet", "--out", "out", *options)
     summary = summary_of("out")
     assert summary["auc", "exact", "ours"].item() == summary["tpr", "exact", "ours"].item() == 1
-    assert summary["delta", "perplexity", "ours"].item() > 0
+    gaps = np.abs(np.subtract(perplexities[1::2], perplexities[::2]))
+    assert summary["delta", "perplexity", "ours"].item() == pytest.approx(gaps.mean(), rel=1e-3)
     assert "bias" not in summary.index.get_level_values("stat")  # One sample a prompt cannot show it.
     assert set(generations("out").prompt_id) == {10, 20, 30}
 

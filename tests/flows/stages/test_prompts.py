@@ -14,7 +14,7 @@ from actors.settings import Framing
 from flows.folder.models import framing_of
 from flows.spec.sections import Data, Spec
 from flows.stages.prompts import prompts_table, tokenized
-from flows.stages.sources import choose_documents
+from flows.stages.sources import choose_prompts
 from wmcore import InputError
 
 
@@ -25,7 +25,7 @@ def build(tiny, tmp_path):
             (tmp_path / name).write_text(content)
         data = Data(source=str(tmp_path / name), **fields)
         prompter = Prompter(Checkpoint.find(str(tiny("llama"))), framing_of(Spec(data=data), False, None))
-        documents, notes = choose_documents(data, seed)
+        documents, notes = choose_prompts(data, seed)
         documents, cuts = tokenized(documents, data, prompter, 6)
         return prompts_table(documents).to_pydict(), notes + cuts, prompter
 

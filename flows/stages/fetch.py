@@ -5,10 +5,10 @@ from pathlib import Path
 
 from actors.checkpoint import Checkpoint
 from flows.folder.models import generator_checkpoint
-from flows.pipeline import scorers_for
 from flows.spec.sections import Spec
-from flows.stages.hub_data import forget_rows, pinned_commit
+from flows.stages.hub_data import forget_rows
 from flows.stages.plan import plan_run
+from flows.stages.score import set_up_scorers
 
 
 @dataclass(frozen=True)
@@ -26,9 +26,7 @@ def fetch_spec(spec: Spec, spec_folder: str, refresh: bool = False) -> Fetched:
     # The machine that is online need not have the secret.
     plan = plan_run(spec.model_copy(update={"secret": None}), spec_folder)
     checkpoints = [generator_checkpoint(plan.record)]
-    for scorer in scorers_for(plan.record, plan.prompts):
-        users = [scorer.settings, *scorer.settings.get("legs", ())]
-        checkpoints += [Checkpoint(**user["checkpoint"]) for user in users if "checkpoint" in user]
+    for scorer in set_up_scorers(plan.record, plan.prompts, plan.prompter.codec).values():
+        checkpoints += scorer._checkpoints
     models = {checkpoint: checkpoint.folder(weights=True) for checkpoint in checkpoints}
-    commit = pinned_commit(spec.data) if spec.data else None
-    return Fetched(models, len(plan.prompts), commit, plan.record.notes)
+    return Fetched(models, len(plan.prompts), plan.record.data_commit, plan.record.notes)

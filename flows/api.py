@@ -1,0 +1,185 @@
+"""The Python API. It returns values, raises errors and prints nothing. docs/api.md has an example."""
+
+import contextlib
+import html
+import os
+import re
+import signal
+import sys
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import pandas as pd
+
+from evaluation.report import Report, findings, headline
+from flows import pipeline
+from flows.cluster.connect import connect
+from flows.errors import RunError
+from flows.folder.files import Folder, in_use
+from flows.folder.inventory import Inventory
+from flows.stages import check as checking
+from flows.stages import frames, importing
+from flows.stages.detect import detect_texts
+from flows.stages.import_reading import Options
+from flows.stages.plan import load_spec
+from flows.stages.reopen import with_changes
+from flows.stages.report import stored_report
+from flows.storage import Store
+
+Location = str | os.PathLike[str]
+SpecSource = Location | Mapping[str, Any]
+
+
+class PartialRunError(RunError):
+    """Files are missing. `run` has the results of those that are there."""
+
+    def __init__(self, run: "Run", missing: list[str]) -> None:
+        super().__init__("\n  ".join(["the run is partial, and is not tracked. Missing:", *missing]))
+        self.run = run
+
+
+@contextlib.contextmanager
+def _leaving_no_trace() -> Iterator[None]:
+    """Ray, MLflow and what they import set variables and handlers, which a notebook would keep."""
+    variables, hook, handler = dict(os.environ), sys.excepthook, signal.getsignal(signal.SIGTERM)
+    os.environ.setdefault("HF_HUB_DISABLE_TELEMETRY", "1")
+    try:
+        yield
+    finally:
+        for name in os.environ.keys() - variables.keys():
+            del os.environ[name]
+        os.environ.update(variables)
+        sys.excepthook = hook
+        if handler is not None and signal.getsignal(signal.SIGTERM) is not handler:
+            signal.signal(signal.SIGTERM, handler)
+
+
+@dataclass
+class Run:
+    """A run folder. Each attribute is read when it is asked for, so it follows the folder."""
+
+    location: str
+    trust_code: bool = field(default=False, repr=False)
+    # How to open MLflow's UI, if MLflow took the results that this object last made.
+    mlflow: str | None = field(default=None, repr=False)
+
+    @property
+    def summary(self) -> pd.DataFrame:
+        """A row for each statistic of each arm."""
+        return self._report().summary.stats
+
+    @property
+    def findings(self) -> list[str]:
+        return findings(self._report())
+
+    @property
+    def table(self) -> pd.DataFrame:
+        """The main figures as the terminal shows them: rounded, and as text."""
+        header, rows = headline(self._report())
+        return pd.DataFrame(rows, columns=header)
+
+    @property
+    def missing(self) -> list[str]:
+        return Inventory.take(Folder.open(self.location)).missing()
+
+    def prompts(self) -> pd.DataFrame:
+        return Folder.open(self.location).prompts().to_pandas()
+
+    def generations(self) -> pd.DataFrame:
+        return frames.generations(Folder.open(self.location))
+
+    def scores(self) -> pd.DataFrame:
+        """A row for each answer, with its text, its metrics and its p-values."""
+        return frames.scores(Folder.open(self.location))
+
+    @_leaving_no_trace()
+    def score(self, changes: Sequence[str] = (), *, address: str | None = None) -> "Run":
+        """Computes the scores that the folder lacks under its changed spec. Generates nothing."""
+        with in_use(Folder.open(self.location).store):
+            folder = with_changes(Folder.open(self.location), _listed(changes), self.trust_code)
+            return self._after(pipeline.score(folder, address))
+
+    @_leaving_no_trace()
+    def report(self, *, address: str | None = None) -> "Run":
+        """Rebuilds the summary and the report. It may be called while a run goes on."""
+        folder = Folder.open(self.location)
+        with connect(address) as cluster:
+            return self._after(pipeline.publish(folder, cluster))
+
+    @_leaving_no_trace()
+    def detect(
+        self, arm: str, texts: Sequence[str], detector: str = "exact", *, changes: Sequence[str] = ()
+    ) -> pd.DataFrame:
+        """`log10_p` and `scored_tokens` for each text, under the arm's watermark."""
+        return pd.DataFrame(
+            detect_texts(
+                Folder.open(self.location), arm, _listed(texts), detector, _listed(changes), self.trust_code
+            )
+        )
+
+    def _after(self, published: pipeline.Published) -> "Run":
+        self.mlflow = published.mlflow
+        if published.missing:
+            raise PartialRunError(self, published.missing)
+        return self
+
+    def _report(self) -> Report:
+        return stored_report(Folder.open(self.location))
+
+    def _repr_html_(self) -> str:
+        try:
+            sentences, table = self.findings, self.table.to_html(index=False)
+        except RunError as error:
+            sentences, table = [str(error)], ""
+        items = "".join(f"<li>{html.escape(sentence)}</li>" for sentence in sentences)
+        return f"<p><code>{html.escape(self.location)}</code></p>{table}<ul>{items}</ul>"
+
+
+@_leaving_no_trace()
+def run(
+    spec: SpecSource,
+    out: Location | None = None,
+    changes: Sequence[str] = (),
+    *,
+    address: str | None = None,
+    trust_code: bool = False,
+) -> Run:
+    """Generates, scores, reports and tracks. The same call again resumes."""
+    checked, spec_folder = load_spec(spec, _listed(changes))
+    name = re.sub(r"[^A-Za-z0-9_-]+", "-", checked.name).strip("-")[:100] or "run"
+    store = Store(os.fspath(out or f"runs/{name}"))
+    return Run(store.location, trust_code)._after(
+        pipeline.run(checked, spec_folder, store, address, trust_code)
+    )
+
+
+def open(folder: Location, *, trust_code: bool = False) -> Run:
+    """Runs no code that the folder names. `score` and `detect` do, and need `trust_code` for another's."""
+    return Run(Folder.open(os.fspath(folder)).store.location, trust_code)
+
+
+def score(
+    folder: Location, changes: Sequence[str] = (), *, address: str | None = None, trust_code: bool = False
+) -> Run:
+    return open(folder, trust_code=trust_code).score(changes, address=address)
+
+
+@_leaving_no_trace()
+def check(spec: SpecSource, changes: Sequence[str] = ()) -> dict[str, str]:
+    """Validates every stage's settings without loading weights, and describes the run."""
+    return checking.check(*load_spec(spec, _listed(changes)))
+
+
+@_leaving_no_trace()
+def import_generations(
+    file: Location, out: Location, changes: Sequence[str] = (), *, address: str | None = None, **options: Any
+) -> Run:
+    """Makes a run folder from generations made elsewhere, and scores it. `options` are the command's."""
+    store = Store(os.fspath(out))
+    importing.import_generations(os.fspath(file), store, Options(**options), _listed(changes))
+    return Run(store.location).score(address=address)
+
+
+def _listed(given: Sequence[str]) -> list[str]:
+    return [given] if isinstance(given, str) else list(given)

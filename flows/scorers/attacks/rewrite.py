@@ -1,0 +1,74 @@
+"""What attacks by a model share."""
+
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from actors.checkpoint import Checkpoint
+from actors.codec import Codec
+from actors.settings import Framing, Sampling
+from flows.digests import digest
+from flows.folder.models import model_signature
+from flows.scorers.attacks.attack import Attack, Context
+from flows.spec.sections import ModelName, Template, Text, Tokens
+from wmcore.errors import InputError
+
+_SIGNED = ("template", "chat", "source_language", "target_language")
+
+
+class Rewrite(Attack):
+    model: ModelName | None = None
+    revision: Text | None = None
+    template: Template | None = None
+    temperature: Annotated[float, Field(gt=0)] = 0.7
+    max_new_tokens: Tokens | None = None
+
+    def passes(self, context: Context) -> list[tuple[Checkpoint, Framing]]:
+        """The models that a text goes through in turn, and how each is asked."""
+        raise NotImplementedError
+
+    def prepare(self, context: Context) -> None:
+        from actors.prompting import Prompter  # Slow to import.
+
+        # Room for a text that grows, as a translation does.
+        new_tokens = self.max_new_tokens or context.record.spec.sampling.max_new_tokens * 3 // 2
+        self._sampling = Sampling(new_tokens, temperature=self.temperature)
+        self._passes = [
+            (c, replace(framing, date=context.record.created)) for c, framing in self.passes(context)
+        ]
+        self._checkpoints = [checkpoint for checkpoint, _ in self._passes]
+        for checkpoint, framing in self._passes:
+            Prompter(checkpoint, framing).input_limit(new_tokens)
+
+    def signature(self) -> str:
+        models = ",".join(map(model_signature, self._checkpoints))
+        prompt = digest([{name: getattr(framing, name) for name in _SIGNED} for _, framing in self._passes])
+        sampling = f"temperature:{self.temperature}|tokens:{self._sampling.max_new_tokens}"
+        return f"{self._name} by {models}|prompt:{prompt[:8]}|{sampling}"
+
+    def load(self, gpus: float) -> Any:
+        from actors.rewriter import Leg, Rewriter
+
+        return Rewriter([Leg(*pair) for pair in self._passes], self._sampling, gpus)
+
+    def attack(self, texts: list[str], seeds: list[int], codec: Codec) -> list[str]:
+        return self.loaded.rewrite(texts, seeds)
+
+
+def framing_for(
+    checkpoint: Checkpoint, template: str | None, instruction: str, source: Any, target: Any
+) -> Framing:
+    """A chat model is instructed in words, and a multilingual one by language codes."""
+    tokenizer = checkpoint.tokenizer()
+    if hasattr(tokenizer, "src_lang"):
+        if source is None:
+            raise InputError(f"{checkpoint.name} is multilingual: give its code for the text's `language`")
+        return Framing(template, False, source, target)
+    if tokenizer.chat_template:
+        return Framing(template or instruction, True)
+    if not (template or checkpoint.config().is_encoder_decoder):
+        raise InputError(
+            f"{checkpoint.name} has no chat template, so it needs a `template` that tells it what to do"
+        )
+    return Framing(template)

@@ -1,0 +1,30 @@
+"""Random edits of tokens: `substitute`, `delete` and `insert`."""
+
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from actors.codec import Codec
+from evaluation.edits import edit
+from flows.scorers.attacks.attack import Attack
+
+
+class TokenEdit(Attack):
+    strength_option = "rate"
+
+    rate: Annotated[float, Field(ge=0, le=1)]
+
+    def signature(self) -> str:
+        return self.default_label()
+
+    def attack(self, texts: list[str], seeds: list[int], codec: Codec) -> list[str]:
+        kind: Any = self._name
+        before = codec.encode(texts)
+        after = [
+            edit(kind, ids, self.rate, codec.ordinary_ids, s) for ids, s in zip(before, seeds, strict=True)
+        ]
+        # A text that no edit hit stays as it is, even where its tokenizer would lose something.
+        return [
+            text if new == old else codec.decode(new)
+            for text, old, new in zip(texts, before, after, strict=True)
+        ]

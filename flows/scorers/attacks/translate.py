@@ -1,0 +1,32 @@
+"""A model translates the text into another language, and back."""
+
+from actors.checkpoint import Checkpoint
+from actors.settings import Framing
+from flows.folder.models import named_checkpoint
+from flows.scorers.attacks.attack import Context
+from flows.scorers.attacks.rewrite import Rewrite, framing_for
+from flows.spec.sections import ModelName, Template
+from wmcore.errors import InputError
+
+
+class Translate(Rewrite):
+    via: str = "French"
+    language: str = "English"
+    back_model: ModelName | None = None
+    back_template: Template | None = None
+
+    def passes(self, context: Context) -> list[tuple[Checkpoint, Framing]]:
+        model = named_checkpoint(context.record, self.model, self.revision)
+        there = _framing(model, self.template, self.language, self.via)
+        instructed = there.template or there.target_language
+        if not self.back_model and (not instructed or (self.template and not self.back_template)):
+            raise InputError(
+                "translate cannot tell this model to go back: give back_model, or template and back_template"
+            )
+        back = named_checkpoint(context.record, self.back_model, None) if self.back_model else model
+        return [(model, there), (back, _framing(back, self.back_template, self.via, self.language))]
+
+
+def _framing(model: Checkpoint, template: str | None, source: str, target: str) -> Framing:
+    instruction = f"Translate this text from {source} into {target}. Reply with the translation alone."
+    return framing_for(model, template, instruction + "\n\n{input}", source, target)

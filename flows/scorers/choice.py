@@ -1,0 +1,140 @@
+"""All the scorers of a run, checked before anything is generated."""
+
+import itertools
+from collections import Counter
+from collections.abc import Callable, Iterator, Mapping
+from functools import partial
+from typing import Any, NamedTuple
+
+from flows.digests import digest
+from flows.errors import MissingError
+from flows.folder.record import ScorerRecord
+from flows.log import warn
+from flows.scorers.detectors.calibration import Calibration
+from flows.scorers.detectors.imported import Imported
+from flows.scorers.entries import build
+from flows.scorers.examples import Examples
+from flows.scorers.metrics.variety import Variety
+from flows.scorers.scorer import Context, Scorer
+from flows.scorers.table import FAMILIES
+from flows.scorers.text_checks import TextChecks
+from flows.spec import arms
+from flows.spec.loading import MOST_GRID_POINTS, grid
+from flows.spec.secret import from_environment
+from wmcore.errors import InputError
+from wmcore.settings import unknown
+
+
+class Choice(NamedTuple):
+    record: ScorerRecord
+    scorer: Scorer | None  # None where only its stored scores are at hand
+
+
+def choose_scorers(context: Context) -> list[Choice]:
+    record, spec = context.record, context.record.spec
+    edited = arms.edited_rules(record.arms, record.spec_folder)
+    if edited:
+        warn(
+            f"the rule of {', '.join(edited)} has been edited since it generated; detection uses the new code"
+        )
+    choose = partial(_choose, context, f"|edited rules:{digest(edited)[:12]}" if edited else "")
+
+    def listed(section: str, entries: list[dict[str, Any]]) -> Iterator[Choice]:
+        family = FAMILIES[section]
+        for number, entry in enumerate(entries):
+            where = f"{section}.{number}"
+            for point in grid(entry, where) if section == "attacks" else [entry]:
+                yield choose(
+                    where, family.base.kind, point, partial(build, family, point, where, record.spec_folder)
+                )
+
+    def always(name: str, scorer: Scorer) -> Choice:
+        scorer._name = name
+        return choose(name, scorer.kind, scorer.model_dump(exclude_none=True), lambda: scorer)
+
+    has_length = any(entry.get("name") == "length" for entry in spec.metrics)
+    chosen = [*listed("metrics", spec.metrics + [{"name": "length"}] * (not has_length))]
+    chosen.append(always("variety", Variety()))
+    attacks = list(itertools.islice(listed("attacks", spec.attacks), MOST_GRID_POINTS + 1))
+    if len(attacks) > MOST_GRID_POINTS:
+        raise InputError(f"attacks: more than the limit of {MOST_GRID_POINTS:,}")
+    chosen += attacks
+    for detector, scorer in listed("detectors", spec.detectors):
+        chosen.append(Choice(detector, scorer))
+        # An attack yields text, so the stored ids have nothing to say about it.
+        for attack, _ in attacks if detector.settings["source"] == "text" else ():
+            update = {"id": f"{detector.id}--{attack.id}", "reads": attack.id}
+            chosen.append(Choice(detector.model_copy(update=update), scorer))
+    if record.imported and record.imported.score_kind:
+        chosen.append(always("imported", Imported(score_kind=record.imported.score_kind)))
+    if spec.calibration.secrets:
+        chosen.append(always("calibration", Calibration(**spec.calibration.model_dump())))
+    chosen += [always("texts", TextChecks()), always("examples", Examples())]
+    _check_names([choice.record for choice in chosen], spec.report.metric)
+    return [choice for choice in chosen if choice.record.arms]
+
+
+def _choose(
+    context: Context, edited: str, where: str, kind: str, entry: Mapping[str, Any], make: Callable[[], Scorer]
+) -> Choice:
+    """Stored scores stand in for a scorer whose model, file or variable is gone."""
+    scorer = None
+    try:
+        scorer = make()
+        return _prepared(scorer, context, edited, entry)
+    except InputError as error:
+        label = scorer and (scorer.label or scorer.default_label())
+        stored = [
+            old
+            for old in context.record.scorers
+            if (old.kind, old.reads) == (kind, None)
+            and (old.settings["entry"] == entry if "entry" in old.settings else old.label == label)
+        ]
+        # A user's code that is there but fails must be mended, or its old scores would pass for new ones.
+        if not stored or not (isinstance(error, MissingError) or (scorer and not scorer._origin)):
+            raise InputError(str(error) if str(error).startswith(where) else f"{where}: {error}") from error
+        warn(
+            f"{where}: keeping the stored scores of {stored[0].label}, since it cannot be set up now: {error}"
+        )
+        # Arms that are new since then lack these scores, and the run is partial until they have them.
+        known = {arm for old in context.record.scorers for arm in old.arms}
+        added = [arm for arm in context.record.arms if arm not in known]
+        return Choice(stored[0].model_copy(update={"arms": stored[0].arms + added}), None)
+
+
+def _prepared(scorer: Scorer, context: Context, edited: str, entry: Mapping[str, Any]) -> Choice:
+    if other := scorer.prepare(context):
+        other._name, scorer = scorer._name, other
+    signature = scorer._origin + scorer.signature() + scorer.qualifiers(context)
+    signature += edited if scorer.needs_secret else ""
+    if scorer.reads_text and context.codec and context.codec.exact_reading_differs:
+        signature += "|exact text"  # Scores without this may rest on texts that had lost a space.
+    label = scorer.label or scorer.default_label()
+    # Version 1 is left out of the id, since folders hold scores from before signatures had a version.
+    identity = digest(signature, *[scorer.version] * (scorer.version > 1))[:10]
+    for option in scorer._from_environment.values():
+        signature = signature.replace(from_environment(option), str(option))
+    record = ScorerRecord(
+        id=f"{label if label == scorer.kind else f'{scorer.kind}-{label}'}-{identity}",
+        kind=scorer.kind,
+        label=label,
+        signature=f"{signature}|version:{scorer.version}",
+        arms=scorer.arms(context),
+        inputs=list(scorer.inputs),
+        settings=scorer.stored_settings() | {"entry": dict(entry)},
+    )
+    return Choice(record, scorer)
+
+
+def _check_names(scorers: list[ScorerRecord], lead: str) -> None:
+    columns = [column for scorer in scorers for column in scorer.settings.get("columns", {}).values()]
+    for column, count in Counter(["arm", "prompt_id", "sample", *columns]).items():
+        if count > 1:
+            raise InputError(
+                f"metrics: there would be two columns named {column}; give one of them a `label`"
+            )
+    for (kind, label), count in Counter((s.kind, s.label) for s in scorers if not s.reads).items():
+        if count > 1:
+            raise InputError(f"{kind}s: two are named {label}; give one of them another `label`")
+    if lead != "perplexity" and lead not in columns:
+        raise InputError(f"report.metric: {unknown('metric', lead, columns)}")

@@ -1,0 +1,35 @@
+"""Unwatermarked answers under the run's own secret, number 0, and under others that anyone can derive."""
+
+import numpy as np
+import pyarrow as pa
+
+from flows.cluster.worker import working_on
+from flows.folder.record import BASELINE
+from flows.scorers.detectors.detector import Block, Context, Scorer
+
+
+class Calibration(Scorer):
+    kind = "calibration"
+    inputs = ("baseline",)
+    needs_secret = True
+
+    secrets: int
+    samples: int
+
+    def signature(self) -> str:
+        return f"exact|secrets:{self.secrets}|samples:{self.samples}"
+
+    def arms(self, context: Context) -> list[str]:
+        return list(context.marks) if self.secrets else []
+
+    def run(self, block: Block) -> None:
+        rows, seed = block.read(BASELINE, "text", samples=self.samples), block.folder.record.spec.seed
+        ids = block.codec.encode(rows["text"])
+        others = [f"wmeval calibration secret {seed} {n}".encode() for n in range(self.secrets)]
+        keys = {name: rows[name] * (self.secrets + 1) for name in ("prompt_id", "sample")}
+        keys["secret"] = np.repeat(np.arange(self.secrets + 1), len(ids)).tolist()
+        for arm in block.arms:
+            marks = (block.marks[arm], *map(block.marks[arm].with_secret, others))
+            with working_on(*block.prompts):
+                log10_p = np.concatenate([mark.detect(ids).log10_p for mark in marks])
+            block.write(arm, keys | {"log10_p": log10_p}, {"secret": pa.int32(), "log10_p": pa.float64()})

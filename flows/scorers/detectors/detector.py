@@ -1,0 +1,111 @@
+"""What every detector does: it gives p-values to an arm's answers, and to texts without its watermark."""
+
+import re
+from collections.abc import Sequence
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+import pyarrow as pa
+
+from actors.codec import Codec
+from flows.cluster.worker import working_on
+from flows.folder.record import BASELINE
+from flows.scorers.block import Block, Columns
+from flows.scorers.scorer import Context, Scorer
+from flows.spec.sections import Count
+from wmcore import Detection, Watermark
+from wmcore.errors import InputError
+
+TYPES = {"texts": pa.string(), "log10_p": pa.float64(), "scored_tokens": pa.int32(), "tokens": pa.int32()}
+
+
+class Detector(Scorer):
+    kind = "detector"
+    inputs = ("arm", "baseline")
+    needs_secret = True
+    needs: ClassVar[str] = "another watermark"  # for the message when it fits no arm
+
+    source: Literal["text", "ids"] = "text"
+    samples: Count | None = None
+
+    def fits(self, mark: Watermark) -> bool:
+        return True
+
+    def detect(
+        self, mark: Watermark, token_ids: list[list[int]], texts: list[str]
+    ) -> Detection | Sequence[float]:
+        """log10 p for each text."""
+        raise NotImplementedError
+
+    def default_label(self) -> str:
+        return self._name if self.source == "text" else f"{self._name}-ids"
+
+    def arms(self, context: Context) -> list[str]:
+        imported = context.record.imported
+        if self.source == "ids" and imported and "token_ids" not in imported.columns:
+            raise InputError("`source: ids` needs token ids, and none were imported")
+        arms = [name for name, mark in context.marks.items() if self.fits(mark)]
+        if context.marks and not arms:
+            raise InputError(f"{self._name} fits no arm; it needs {self.needs}")
+        return arms
+
+    def stored_settings(self) -> dict[str, Any]:
+        return {"source": self.source}
+
+    def run(self, block: Block) -> None:
+        negatives = self._negatives(block)
+        for arm in block.arms:
+            rows, mark = joined(self._rows(block, arm, "marked"), negatives), block.marks[arm]
+            with working_on(*block.prompts):
+                if block.folder.record.imported and self.source == "text":
+                    found = self.detect_foreign(mark, block.codec, rows["text"])
+                else:
+                    found = self._checked(mark, rows["token_ids"], rows["text"])
+            block.write(arm, rows | found, TYPES)
+
+    def detect_foreign(self, mark: Watermark, codec: Codec, texts: list[str]) -> dict[str, np.ndarray]:
+        """For texts from elsewhere, whose first space may be lost. One token more shifts every position key.
+
+        So such a text is read both with and without one, and its p-value is doubled.
+        """
+        found = self._checked(mark, codec.encode(texts), texts)
+        if mark.settings.get("keys") != "position" or not (codec.continues and codec.has_dummy_prefix):
+            return found
+        other = self._checked(mark, codec.encode([f" {text}" for text in texts]), texts)
+        doubtful = np.array([not re.match(r" \S", text) for text in texts], bool)
+        better = doubtful & (other["log10_p"] < found["log10_p"])
+        best = {name: np.where(better, other[name], values) for name, values in found.items()}
+        return best | {"log10_p": np.minimum(best["log10_p"] + doubtful * np.log10(2), 0)}
+
+    def _checked(
+        self, mark: Watermark, token_ids: list[list[int]], texts: list[str]
+    ) -> dict[str, np.ndarray]:
+        found = self.detect(mark, token_ids, texts)
+        if not isinstance(found, Detection):
+            log10_p = np.array(found, float)
+            found = Detection(log10_p, np.array(list(map(len, token_ids)), int), -log10_p)
+        if found.log10_p.shape != (len(texts),) or not (found.log10_p <= 0).all():
+            raise TypeError(f"the detector {self._name} must return a log10 p of at most 0 for each text")
+        return dict(vars(found))
+
+    def _negatives(self, block: Block) -> Columns:
+        """Unwatermarked answers under the same attack and, if there is none, the human references."""
+        rows = self._rows(block, BASELINE, "unmarked")
+        human = [(i, *pair) for i, prompt in block.prompts.items() for pair in enumerate(prompt.references)]
+        if block.scorer.reads or not human:
+            return rows
+        columns = dict(zip(("prompt_id", "sample", "text"), map(list, zip(*human, strict=True)), strict=True))
+        return joined(rows, _tokenized(block, columns, "human"))
+
+    def _rows(self, block: Block, arm: str, texts: str) -> Columns:
+        stored = ["token_ids"] if self.source == "ids" else []
+        return _tokenized(block, block.read(arm, "text", *stored, samples=self.samples), texts)
+
+
+def _tokenized(block: Block, rows: Columns, texts: str) -> Columns:
+    ids = rows.get("token_ids") or block.codec.encode(rows["text"])
+    return rows | {"token_ids": ids, "tokens": list(map(len, ids)), "texts": [texts] * len(ids)}
+
+
+def joined(first: Columns, second: Columns) -> Columns:
+    return {name: first[name] + second[name] for name in first}

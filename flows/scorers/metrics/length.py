@@ -1,0 +1,22 @@
+"""An answer's length in tokens, or in words where no tokenizer is known, and whether it is blank."""
+
+from flows.scorers.metrics.metric import Block, Columns, Context, Metric
+
+
+class Length(Metric):
+    columns = ("length", "empty")
+
+    def prepare(self, context: Context) -> None:
+        imported = context.record.imported
+        self._in_tokens = bool(context.codec or (imported and "token_ids" in imported.columns))
+
+    def signature(self) -> str:
+        return "tokens" if self._in_tokens else "words by script"
+
+    def run(self, block: Block) -> None:
+        for arm in block.arms:
+            rows = block.read(arm, "text", "token_ids")
+            ids, texts = rows["token_ids"], rows["text"]
+            lengths = block.token_counts(texts) if None in ids else list(map(len, ids))
+            found: Columns = {"length": lengths, "empty": [not text.strip() for text in texts]}
+            block.write(arm, rows | self._checked(found, len(texts)), self._types)

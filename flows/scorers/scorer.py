@@ -1,0 +1,99 @@
+"""What every scorer has: options, a versioned signature, inputs and a computation."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+from typing import Annotated, Any, ClassVar
+
+from pydantic import ConfigDict, Field
+
+from actors.cache import file_digest
+from actors.checkpoint import Checkpoint
+from actors.codec import Codec
+from flows.folder.prompt import Prompt
+from flows.folder.record import Input, Record
+from flows.scorers.block import Block
+from flows.spec import arms
+from flows.spec.sections import Section
+from wmcore import Watermark
+
+
+@dataclass(frozen=True)
+class Context:
+    """What is known of a run before anything is generated."""
+
+    record: Record
+    prompts: list[Prompt]
+    codec: Codec | None
+
+    @property
+    def reference_count(self) -> int | None:
+        """How many references a prompt has, or None if that varies."""
+        counts = {len(prompt.references) for prompt in self.prompts if prompt.references}
+        return counts.pop() if len(counts) == 1 else None
+
+    @cached_property
+    def marks(self) -> dict[str, Watermark]:
+        """Under a stand-in secret, to ask what they support."""
+        found = {name: arm.watermark for name, arm in self.record.arms.items() if arm.watermark}
+        return {name: arms.watermark(settings, self.record.spec_folder) for name, settings in found.items()}
+
+
+class Scorer(Section):
+    """A subclass's annotated fields are its options in a spec."""
+
+    model_config = ConfigDict(frozen=False)
+
+    kind: ClassVar[str]
+    # Raise it when a correction changes the scores, so that stored ones are computed again.
+    version: ClassVar[int] = 1
+    # Whose answers an arm's scores depend on. Jobs wait for these, and scores go stale with them.
+    inputs: ClassVar[tuple[Input, ...]] = ("arm",)
+    reads_text: ClassVar[bool] = True
+    needs_secret: ClassVar[bool] = False
+    fits_one_gpu: ClassVar[bool] = False  # however many the generator takes
+
+    label: Annotated[str, Field(pattern=r"^[A-Za-z0-9][A-Za-z0-9_.-]{0,47}$")] | None = None
+    _name: str = ""  # as in the spec, or the last part of a plug-in's
+    _origin: str = ""  # a plug-in's name and the digest of its code, which open its signature
+    _from_environment: dict[str, Any] = {}  # the options written as {env: NAME}
+    _checkpoints: list[Checkpoint] = []  # the models that `load` needs
+    _loaded: Any = None
+
+    def prepare(self, context: Context) -> "Scorer | None":
+        """Checks the options against the run. It may return another scorer to take this one's place."""
+        return None
+
+    def default_label(self) -> str:
+        return self._name
+
+    def signature(self) -> str:
+        """All that the scores depend on. By default the options, with a file known by its content."""
+        options = {"name": self._name} | self.model_dump(exclude={"label"}, exclude_none=True)
+        options |= {
+            key: file_digest(v)[:16] for key, v in options.items() if isinstance(v, Path) and v.is_file()
+        }
+        return "|".join(f"{key}:{value}" for key, value in (options | self._from_environment).items())
+
+    def qualifiers(self, context: Context) -> str:
+        """What a whole kind of scorer adds to its signature."""
+        return ""
+
+    def arms(self, context: Context) -> list[str]:
+        return list(context.record.arms)
+
+    def stored_settings(self) -> dict[str, Any]:
+        """What the summary, the report and MLflow must know without this class at hand."""
+        return {}
+
+    def load(self, gpus: float) -> Any:
+        """Define this to run on actors. What it returns is `self.loaded` in each job."""
+        raise NotImplementedError
+
+    @property
+    def loaded(self) -> Any:
+        return self._loaded
+
+    def run(self, block: Block) -> None:
+        """Writes the block's scores for each of its arms."""
+        raise NotImplementedError

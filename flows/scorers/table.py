@@ -1,0 +1,81 @@
+"""The name of each scorer in a spec, and finding the class that an entry names."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from flows.scorers.attacks.attack import Attack
+from flows.scorers.attacks.crop import Crop
+from flows.scorers.attacks.paraphrase import Paraphrase
+from flows.scorers.attacks.token_edit import TokenEdit
+from flows.scorers.attacks.translate import Translate
+from flows.scorers.detectors.alignment import Alignment
+from flows.scorers.detectors.detector import Detector
+from flows.scorers.detectors.likelihood import Likelihood
+from flows.scorers.detectors.score_sum import ScoreSum
+from flows.scorers.metrics.bertscore import BertScore
+from flows.scorers.metrics.bleu import Bleu
+from flows.scorers.metrics.chrf import Chrf
+from flows.scorers.metrics.length import Length
+from flows.scorers.metrics.metric import Metric
+from flows.scorers.metrics.perplexity import Perplexity
+from flows.scorers.metrics.rouge import Rouge
+from flows.scorers.scorer import Scorer
+from flows.spec import plugins
+from wmcore.errors import InputError
+from wmcore.settings import unknown
+
+METRICS = {
+    "perplexity": Perplexity,
+    "rouge": Rouge,
+    "bleu": Bleu,
+    "chrf": Chrf,
+    "bertscore": BertScore,
+    "length": Length,
+}
+ATTACKS = {
+    "substitute": TokenEdit,
+    "delete": TokenEdit,
+    "insert": TokenEdit,
+    "crop": Crop,
+    "paraphrase": Paraphrase,
+    "translate": Translate,
+}
+DETECTORS = {
+    "exact": ScoreSum,
+    "hoeffding": ScoreSum,
+    "alignment": Alignment,
+    "likelihood": Likelihood,
+}
+
+
+@dataclass(frozen=True)
+class Family:
+    """One of the spec's lists of scorers."""
+
+    section: str
+    key: str  # of an entry, that names its scorer
+    base: type[Scorer]
+    built_in: Mapping[str, Any]
+
+    def find(self, name: Any, spec_folder: str) -> tuple[Any, str | None]:
+        """A class, or a user's function for a metric, and the digest of its code if it is the user's."""
+        if isinstance(name, str) and name in self.built_in:
+            return self.built_in[name], None
+        installed = plugins.installed(f"wmeval.{self.section}")
+        if not isinstance(name, str) or (":" not in name and name not in installed):
+            raise unknown(
+                "kind" if self.key == "kind" else self.base.kind, name, [*self.built_in, *installed]
+            )
+        found, code = plugins.load(name, f"wmeval.{self.section}", spec_folder)
+        is_class = isinstance(found, type) and issubclass(found, Scorer)
+        if not (issubclass(found, self.base) if is_class else self.base is Metric):
+            raise InputError(f"{name} is not a subclass of wmeval's {self.base.__name__}")
+        return found, code
+
+
+FAMILIES = {
+    "metrics": Family("metrics", "name", Metric, METRICS),
+    "attacks": Family("attacks", "kind", Attack, ATTACKS),
+    "detectors": Family("detectors", "name", Detector, DETECTORS),
+}

@@ -1,0 +1,37 @@
+"""P-values for any texts, under the watermark of one of a folder's arms."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from flows.folder.files import Folder
+from flows.folder.models import watermarks
+from flows.scorers.detectors.detector import Detector
+from flows.scorers.entries import build
+from flows.scorers.scorer import Scorer
+from flows.scorers.table import FAMILIES
+from flows.stages.reopen import with_changes
+from wmcore.errors import InputError
+from wmcore.settings import unknown
+
+
+def detect_texts(
+    folder: Folder, arm: str, texts: list[str], name: str, changes: Sequence[str], trust_code: bool
+) -> dict[str, np.ndarray]:
+    # The folder's own scorers do not run, so their code is neither needed nor checked.
+    folder = with_changes(folder, [*changes, *(f"{section}=[]" for section in FAMILIES)], trust_code)
+    marked = [name for name, settings in folder.record.arms.items() if settings.watermark]
+    if arm not in marked:
+        raise unknown("watermarked arm", arm, marked)
+    if not all(isinstance(text, str) for text in texts):
+        raise InputError("each text to detect must be a string")
+    detector = build(FAMILIES["detectors"], {"name": name}, "detector", ".")
+    mark, codec = watermarks(folder.record, [arm])[arm], folder.codec()
+    assert codec
+    assert isinstance(detector, Detector)
+    if type(detector).load is not Scorer.load:
+        raise InputError(f"the {name} detector needs a model, and so runs only in `wmeval score`")
+    if not detector.fits(mark):
+        raise InputError(f"the {name} detector needs {detector.needs}")
+    found = detector.detect_foreign(mark, codec, texts)
+    return {column: values for column, values in found.items() if column != "score"}

@@ -1,0 +1,98 @@
+"""Opening a stored folder under a changed spec, without running code that came with it."""
+
+import sys
+from collections.abc import Iterator, Sequence
+from pathlib import Path
+
+from actors.checkpoint import Checkpoint
+from flows.cluster.resources import check_resources
+from flows.folder import identity
+from flows.folder.files import Folder
+from flows.folder.record import Record
+from flows.scorers.entries import with_absolute_paths
+from flows.scorers.table import FAMILIES
+from flows.spec import arms, plugins
+from flows.spec.loading import changed, grid
+from flows.spec.secret import fingerprint, read_secret
+from flows.spec.sections import Spec
+from wmcore.errors import InputError
+
+
+def with_changes(folder: Folder, changes: Sequence[str], trust_code: bool) -> Folder:
+    """The changes must leave the generations as they are, but may say where a file is now."""
+    stored, spec = folder.record, changed(folder.record.spec.model_dump(), changes)
+    if not trust_code:
+        moved = spec.watermarks != stored.spec.watermarks
+        refuse_foreign_code(folder, {*_code_in(spec), *(() if moved else rules_in(stored))})
+    spec = changed(with_absolute_paths(spec.model_dump(), Path.cwd(), stored.spec_folder), [])
+    check_resources(spec.resources)
+    record = stored.model_copy(update={"spec": spec})
+    if spec.secret != stored.spec.secret:
+        record.secret_fingerprint = fingerprint(read_secret(spec))
+    if spec.model != stored.spec.model:
+        found = spec.model and Checkpoint.find(spec.model.name, spec.model.revision or stored.model_revision)
+        record.model_revision, record.model_on_hub = (
+            (found.revision, found.on_hub) if found else (None, False)
+        )
+    refused = identity.generation_changes(stored, record) + ["data cannot change"] * (
+        spec.data != stored.spec.data
+    )
+    if spec.watermarks != stored.spec.watermarks and not _move_rules(record):
+        refused.append("watermarks cannot change, but for the place of a rule's file")
+    if refused:
+        raise InputError("\n  ".join(["only `wmeval run` generates, so these cannot be set here:", *refused]))
+    if not trust_code:
+        refuse_foreign_code(folder, set(rules_in(record)))
+    return Folder(folder.store, record)
+
+
+def _move_rules(record: Record) -> bool:
+    """Points the arms at the spec's files. False unless that is all that the spec changes."""
+    places = {}
+    for name, arm in arms.expand(record.spec.watermarks, record.spec_folder).items():
+        old = record.arms.get(name)
+        if not old or old.identity != arm.model_copy(update={"code": old.code}).identity:
+            return False
+        if old.watermark and arm.watermark and old.watermark != arm.watermark:
+            places[old.watermark["rule"]] = {"rule": arm.watermark["rule"]}
+    record.arms = {
+        name: arm.model_copy(
+            update={"watermark": arm.watermark and arm.watermark | places.get(arm.watermark["rule"], {})}
+        )
+        for name, arm in record.arms.items()
+    }
+    return bool(places)
+
+
+def refuse_foreign_code(folder: Folder, wanted: set[str]) -> None:
+    """Of the `wanted` names, those that only the folder's record vouches for must be the user's own code."""
+    record, home = folder.record, Path(folder.store.location).resolve()
+    if record.location and Path(record.location) == home:
+        return
+    for name in sorted(wanted & {*_code_in(record.spec), *rules_in(record)}):
+        if ":" not in name or not (place := plugins.locate(name, record.spec_folder)):
+            continue
+        where, recorded = name.rpartition(":")[0], Path(record.spec_folder)
+        if where.endswith(".py"):
+            own = Path(where).is_absolute() and Path(where).parts[1] not in ("proc", "dev")
+        elif place.parent in (Path.cwd().resolve(), recorded.resolve()):
+            own = (
+                recorded == recorded.resolve() and recorded.is_dir() and recorded.is_relative_to(place.parent)
+            )
+        else:
+            own = where.partition(".")[0] not in sys.stdlib_module_names
+        if not own or place.is_relative_to(home):
+            raise InputError(
+                f"{folder.store.location} names the code {name}, in {place}, which may have come with it. "
+                "Read that code, and then pass --trust-code to run it."
+            )
+
+
+def rules_in(record: Record) -> Iterator[str]:
+    return (arm.watermark["rule"] for arm in record.arms.values() if arm.watermark)
+
+
+def _code_in(spec: Spec) -> Iterator[str]:
+    for section, key in (("watermarks", "rule"), *((name, family.key) for name, family in FAMILIES.items())):
+        for entry in getattr(spec, section):
+            yield from (str(point[key]) for point in grid({key: entry.get(key)}, section))
