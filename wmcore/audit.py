@@ -20,7 +20,7 @@ DISTRIBUTIONS = (
 )
 _DRAWS, _TEXTS = 40_000, 20_000
 _LENGTHS, _LEVELS = (1, 3, 12, 64), (0.5, 0.1, 0.01, 0.001)
-# The chance that one check fails a sound rule. An audit makes under a hundred of them.
+# The chance that one check wrongly fails a correct rule. An audit makes fewer than a hundred checks.
 _ALARM = 1e-8
 
 
@@ -39,7 +39,7 @@ class Audit:
 
 
 def audit(mark: Watermark) -> Audit:
-    """Key schemes and pools only hand keys to a rule, so the rule is what is tested, on random keys."""
+    """Tests the rule on random keys. Key schemes and pools only choose keys, so they play no part."""
     rule, rng = mark.rule, np.random.default_rng(0)
     problems, errors, variations, scores = [], [], [], []
     unbiased = True
@@ -91,7 +91,7 @@ def _agrees(keyed: Floats, tokens: Ints) -> bool:
 
 
 def _sampled_variation(rule: Rule, p: Floats, rng: np.random.Generator) -> float:
-    """Half of a key's draws say which tokens gain, and the rest how much, so noise is not counted as gain."""
+    """Half of each key's draws find the tokens that gain, and half measure the gain, so noise cancels."""
     keys, draws = 200, 200
     tokens = rule.draw(_step(p, np.repeat(_words(rng, keys), 2 * draws), rng))[0].reshape(keys, 2, draws)
     gain = np.eye(len(p))[tokens.numpy()].mean(2) - p
@@ -110,7 +110,7 @@ def _null_validity(rule: Rule, rng: np.random.Generator) -> tuple[bool, float]:
 
 
 def _detected(rule: Rule, scores: Floats, rng: np.random.Generator) -> bool:
-    """Against sampled null scores and not the rule's law, which may be the thing that is wrong."""
+    """Compares with sampled null scores, because the rule's own null law may be wrong."""
     null = rule.score(Keyed(_words(rng, len(scores)), token_words([0])))
     error = np.sqrt((scores.var() + null.var()) / len(scores))
     return bool(scores.mean() - null.mean() > 4 * error)

@@ -22,7 +22,7 @@ class Distribution:
     def from_logits(
         cls, logits: Tensor, temperature: float = 1.0, top_k: int = 0, top_p: float = 1.0
     ) -> "Distribution":
-        """From logits [rows, vocabulary]. `top_k` 0 is off. Ties at the k-th place are cut, not kept."""
+        """From logits [rows, vocabulary]. `top_k` 0 is off. Exactly k tokens stay, even in a tie."""
         check_sampling(temperature, top_k, top_p)
         tokens = None
         if 0 < top_k < logits.shape[1]:

@@ -14,13 +14,13 @@ TINY = 1e-290
 
 class Law(Protocol):
     def log_tail(self, total: Floats, n: Ints) -> Floats:
-        """The natural log of P(sum of n scores ≥ total), for n ≥ 1. Errs upwards only."""
+        """The natural log of P(sum of n scores ≥ total), for n ≥ 1. Never an underestimate."""
 
     def centred(self, scores: Floats) -> Floats:
         """An increasing map of the scores whose sum obeys Hoeffding's bound, exp(−2·sum²/n)."""
 
     def strength(self, scores: Floats) -> Floats:
-        """The null's share of lower scores, with ties counted half."""
+        """The chance of a lower score without a watermark, with ties counted half."""
 
 
 @dataclass(frozen=True)

@@ -31,7 +31,7 @@ def _edges(cells: int) -> Floats:
 
 
 def _atoms(score: Score) -> tuple[Floats, Floats]:
-    """Values and masses of a law just above the score's: each cell takes its highest corner."""
+    """A discrete law that bounds the score from above: each grid cell takes its highest corner."""
     if reads_r(score):
         edges = _edges(1024)
         u, r = np.meshgrid(edges, edges)
@@ -69,7 +69,7 @@ class Numeric:
         self._mean = float(self._bounded(values) @ mass) if mean is None else mean
 
     def log_tail(self, total: Floats, n: Ints) -> Floats:
-        unit = (total - n * self._low) / self._span  # The sum, were each score within [0, 1].
+        unit = (total - n * self._low) / self._span  # The sum, with each score scaled to [0, 1].
         result = self._saddlepoint(unit, n)
         for count in np.unique(n[n <= SHORT]):
             rows = n == count
@@ -126,5 +126,5 @@ class Numeric:
                 root = np.sign(tilt) * np.sqrt(2 * (tilt * mean - top - np.log(norm)))
                 rows.append((mean, root, np.log(tilt * np.sqrt(variance) / root) / root))
         means, roots, corrections = np.array(rows).T
-        # The formula is for continuous sums. One that moves in jumps is set back by the widest jump.
+        # The formula is for continuous sums. For a discrete sum, the widest gap is subtracted first.
         return means, roots, corrections, float(np.diff(x).max())

@@ -9,8 +9,8 @@ from torch import Tensor
 from wmcore.distribution import Distribution, check_sampling
 from wmcore.errors import InputError
 from wmcore.generate_call import GenerateCall, current_call
+from wmcore.keyed_rule import KeyedRule
 from wmcore.sampler import Sampler
-from wmcore.watermark import Watermark
 
 
 class Processor:
@@ -25,7 +25,7 @@ class Processor:
 
     def __init__(
         self,
-        mark: Watermark,
+        mark: KeyedRule,
         temperature: float,
         top_k: int,
         top_p: float,

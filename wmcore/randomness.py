@@ -21,7 +21,7 @@ MIX_2 = 0x94D049BB133111EB
 
 
 def stretch(secret: bytes) -> bytes:
-    """The 1,024 bits that stand for a secret of any length."""
+    """Hash a secret of any length to 1,024 bits."""
     return hashlib.shake_256(b"wmeval/1\0" + secret).digest(128)
 
 
@@ -55,7 +55,7 @@ def token_words(tokens: ArrayLike) -> Words:
 
 def member_words(members: ArrayLike) -> Words:
     """What each pool member XORs into a key. Member 0 leaves it alone."""
-    return splitmix(np.asarray(members, np.int64) << 33)  # Counters that no token has.
+    return splitmix(np.asarray(members, np.int64) << 33)  # Above every token id.
 
 
 def scramble(z: Words, scratch: Words | None = None) -> Ints:
@@ -79,14 +79,14 @@ def to_uniform(ranks: Ints) -> Floats:
 
 
 class Keyed:
-    """What a score may see of observed tokens. Under the null, `u` and `r` are independent uniforms."""
+    """The keyed uniforms of observed tokens. Under the null, `u` and `r` are independent uniforms."""
 
     def __init__(self, keys: Words, words: Words) -> None:
         self._keys, self._words = keys, words
 
     @classmethod
     def at(cls, u: Floats, r: Floats) -> "Keyed":
-        """Given values in place of hashed ones, to study a score."""
+        """Use the given uniforms instead of hashing, to tabulate a score function."""
         keyed = cls.__new__(cls)
         keyed.u, keyed.r = u, r
         return keyed

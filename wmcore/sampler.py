@@ -9,14 +9,14 @@ import torch
 from torch import Tensor
 
 from wmcore.distribution import Distribution
+from wmcore.keyed_rule import KeyedRule
 from wmcore.randomness import Words, derive, hash_contexts, member_words
 from wmcore.schemes import Fixed, History
 from wmcore.step import Step
-from wmcore.watermark import Watermark
 
 # Rules hold a few float64 copies of P, so a draw takes this many candidates at a time.
 _MOST_CANDIDATES = 2**22
-# A seed's streams: one per step from 0 up, and these two for choices made once per generation.
+# A seed gives one random stream for each step, and these two for choices made once per generation.
 _OFFSET_STREAM, _MEMBER_STREAM = -1, -2
 
 
@@ -33,7 +33,7 @@ class Sampler:
     """All fresh randomness is a function of a generation's seed and the step. `mark` None samples from P."""
 
     def __init__(
-        self, mark: Watermark | None, seeds: Sequence[int], prefixes: Sequence[Sequence[int]]
+        self, mark: KeyedRule | None, seeds: Sequence[int], prefixes: Sequence[Sequence[int]]
     ) -> None:
         self._mark = mark
         self._seeds = np.array(seeds, np.uint64)
@@ -67,7 +67,7 @@ class Sampler:
         return Draw(tokens, variation, keys)
 
     def advance(self, rows: Sequence[int], tokens: Sequence[int]) -> None:
-        """Record the tokens that generations `rows` went on with."""
+        """Append a token to each of the generations `rows`."""
         for row, token in zip(rows, tokens, strict=True):
             self._histories[row].tokens.append(token)
 

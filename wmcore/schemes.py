@@ -15,7 +15,7 @@ def _pack(values: Sequence[int]) -> bytes:
 
 
 def _windows(data: bytes, tokens: int, count: int) -> list[bytes]:
-    """The first `count` runs of `tokens` packed tokens. Numpy cuts them faster than a loop."""
+    """The first `count` runs of `tokens` packed tokens. Numpy slices them faster than a loop."""
     if not tokens or not count:
         return [b""] * count
     return np.ndarray(count, f"V{4 * tokens}", data, strides=(4,)).tolist()
@@ -63,7 +63,7 @@ class Ngram:
         """Places and contexts of the tokens whose scores are independent under the null.
 
         Different tokens under one key have independent `u` but the same `r`, so the caller says
-        whether its score can bear a shared key.
+        whether tokens that share a key may all be scored.
         """
         data, count = text.astype("<u4").tobytes(), max(len(text) - self.ngram, 0)
         contexts = _windows(data, self.ngram, count)
@@ -90,9 +90,9 @@ class Position:
 
 @dataclass(frozen=True)
 class Fixed:
-    """A ring of keys, entered at a fresh offset and followed for one turn.
+    """A ring of keys. A generation starts at a random offset, and uses each key at most once.
 
-    Detectors also stop after one turn: a looping text could otherwise meet a key twice with the
+    Detectors also go round only once: a looping text could otherwise meet a key twice with the
     same token, and count that score twice.
     """
 

@@ -104,7 +104,7 @@ def _find_rule(rule: Any) -> tuple[str, Any]:
 def _check_rule(name: str, rule: Any) -> None:
     if not (isinstance(rule, type) and issubclass(rule, Rule)):
         raise InputError(f"rule {name!r} is not a subclass of wmcore.Rule")
-    # Not inherited: an undecorated subclass would silently lose its own fields.
+    # The class itself needs the decorator: a subclass without it would silently lose its fields.
     params = vars(rule).get("__dataclass_params__")
     if params is None or not params.frozen:
         raise InputError(f"rule {name!r} needs the decorator @dataclass(frozen=True)")

@@ -17,7 +17,7 @@ WIDE = 4096
 class Step:
     """Per-candidate tensors are [rows, candidates], and per-row ones [rows, 1].
 
-    The order of the candidates means nothing, and some may have probability 0.
+    The candidates are in no particular order, and some may have probability 0.
     """
 
     def __init__(self, dist: Distribution, keys: Words, seeds: Words) -> None:
@@ -37,11 +37,11 @@ class Step:
         return self._row_uniform(self._keys.copy())
 
     def fresh(self) -> Tensor:
-        """A uniform per row that owes nothing to the key. Every call gives new ones."""
+        """A uniform per row, independent of the key. Every call gives new ones."""
         return self._row_uniform(self._next_stream())
 
     def fresh_per_token(self) -> Tensor:
-        """A uniform per candidate that owes nothing to the key. Every call gives new ones."""
+        """A uniform per candidate, independent of the key. Every call gives new ones."""
         return ranks.to_uniform(ranks.token_ranks(self._next_stream(), self._words))
 
     def sample(self, weights: Tensor) -> Tensor:
@@ -64,7 +64,7 @@ class Step:
 
     def quantile(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Q(x) for x of [rows, m]: its column, and the cumulative probability before and after it."""
-        x = x.double().clamp(0, 1 - 2.0**-50)  # Below the total, so that some token holds it.
+        x = x.double().clamp(0, 1 - 2.0**-50)  # Below the total, so that it falls within a token.
         if self._wide:
             columns, starts, ends = wide.quantile(self._keys, self.p.numpy(), x.numpy())
             return torch.from_numpy(columns), torch.from_numpy(starts), torch.from_numpy(ends)

@@ -3,18 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
 from wmcore.detectors import alignment, sums
 from wmcore.detectors.detection import Detection, as_text
 from wmcore.errors import InputError
+from wmcore.keyed_rule import KeyedRule
 from wmcore.randomness import stretch
-from wmcore.rule import Rule, defines
-from wmcore.schemes import Fixed, Scheme
+from wmcore.rule import defines
+from wmcore.schemes import Fixed
 from wmcore.settings import read_spec, typed, unknown
 
-# Torch is imported only by the methods that need it: most detection does without.
+# Torch is imported only by the methods that need it: most detectors do not use it.
 if TYPE_CHECKING:
     from wmcore.distribution import Distribution
     from wmcore.processor import Processor
@@ -32,14 +33,8 @@ def _stretched(secret: bytes) -> bytes:
 
 
 @dataclass(frozen=True)
-class Watermark:
+class Watermark(KeyedRule):
     """Build one with `from_spec`."""
-
-    rule_name: str
-    rule: Rule
-    scheme: Scheme
-    pool: int
-    secret: bytes = field(repr=False)  # Stretched to 1,024 bits.
 
     @classmethod
     def from_spec(cls, spec: Mapping[str, Any], secret: bytes) -> Watermark:
@@ -79,7 +74,7 @@ class Watermark:
         seed: int | None = None,
         pad_token_id: int | None = None,
     ) -> Processor:
-        """For transformers' `generate`, with one beam. Give the sampling settings here, not there.
+        """For transformers' `generate`, with one beam. Give the sampling settings to this method.
 
         Without `seed`, fresh randomness comes from torch's global generator. `pad_token_id` keeps left
         padding out of the contexts.
@@ -97,7 +92,7 @@ class Watermark:
             raise InputError("the likelihood detector needs the model's distributions: use detect_likelihood")
         for option in options:
             if (detector, option) != ("alignment", "resamples"):
-                raise InputError(f"no option {option!r} for {detector}; only alignment has one, 'resamples'")
+                raise InputError(f"{detector} has no option {option!r}; only alignment takes 'resamples'")
         texts = [as_text(ids) for ids in token_ids]
         if detector == "alignment":
             return alignment.detect(self, texts, typed("resamples", options.get("resamples", 1000), "int"))

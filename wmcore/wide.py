@@ -1,7 +1,7 @@
 """Draws over a whole vocabulary on the CPU. They choose the tokens that `step.py` would.
 
-One row at a time, so that every pass stays in the cache, and with passes whose output size depends
-on the data, which would stall a GPU.
+They work on one row at a time, which fits in the CPU's cache. They do not suit a GPU, which would stall
+on the steps whose output size depends on the data.
 """
 
 import math

@@ -1,5 +1,6 @@
 """Reading a watermark's spec, and a researcher's own rule."""
 
+import graphlib
 import json
 import pickle
 import subprocess
@@ -7,6 +8,7 @@ import sys
 from dataclasses import dataclass
 
 import cloudpickle
+import grimp
 import pytest
 from wm_support import SCHEMES, Tilt, generate, logits, mark
 
@@ -135,3 +137,10 @@ wmcore.Watermark.from_spec({"rule": "copula"}, b"k").detect([list(range(9))])
 print(sorted({"torch", "transformers"} & set(sys.modules)))
 """
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "[]\n"
+
+
+def test_no_import_circle():
+    """grimp also sees imports inside functions and under TYPE_CHECKING."""
+    graph = grimp.build_graph("wmcore", cache_dir=None)
+    imports = {module: graph.find_modules_directly_imported_by(module) for module in graph.modules}
+    graphlib.TopologicalSorter(imports).prepare()

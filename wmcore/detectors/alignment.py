@@ -1,25 +1,19 @@
 """Edit-distance alignment of a text with the ring of fixed keys, after Kuditipudi et al. 2023."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from wmcore.detectors.detection import Detection
 from wmcore.errors import InputError
+from wmcore.keyed_rule import KeyedRule
 from wmcore.randomness import Floats, Ints, Keyed, Words, derive, member_words, splitmix, token_words
 from wmcore.schemes import Fixed
-
-if TYPE_CHECKING:
-    from wmcore.watermark import Watermark
 
 _GAP = 2.0  # The cost of an inserted or deleted token, in standard deviations of the null score.
 _ENOUGH = 20  # Resampling stops once this many resamples have matched the text as well as the true keys.
 _BLOCK = 2**14
 
 
-def detect(mark: Watermark, texts: list[Ints], resamples: int) -> Detection:
+def detect(mark: KeyedRule, texts: list[Ints], resamples: int) -> Detection:
     """Ranks each text's alignment among those with other rings, so p is at least 1/(resamples + 1)."""
     if not 1 <= resamples <= 10**6:
         raise InputError(f"resamples must be from 1 to 1000000, not {resamples}")
@@ -32,7 +26,7 @@ def detect(mark: Watermark, texts: list[Ints], resamples: int) -> Detection:
 
 
 class _Aligner:
-    def __init__(self, mark: Watermark, ring: Words) -> None:
+    def __init__(self, mark: KeyedRule, ring: Words) -> None:
         self._score, self._ring, self._members = mark.rule.score, ring, member_words(np.arange(mark.pool))
         # These only set the scale of the gap cost: the test is valid whatever they are.
         null = self._score(Keyed(splitmix(np.arange(_BLOCK)), token_words([2**31])))
@@ -67,7 +61,7 @@ class _Aligner:
         for word in words[:, None]:
             matched = np.roll(best, 1, -1) + (self._score(Keyed(keys, word)) - self._mean)
             best = np.maximum(matched, best - self._gap)  # Or the token was inserted.
-            # Or tokens were deleted, and their keys are passed over, perhaps round the end of the ring.
+            # Or tokens were deleted and their keys skipped, possibly past the end of the ring.
             best = np.maximum.accumulate(best + ramp, -1) - ramp
             best = np.maximum(best, best[..., -1:] - self._gap - ramp)
         return best

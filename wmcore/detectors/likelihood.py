@@ -5,10 +5,6 @@ keys the product of the ratios has mean 1 for any text, as has any average of su
 Markov's inequality gives p ≤ 1/average.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 import torch
 from scipy.special import logsumexp
@@ -16,12 +12,10 @@ from scipy.special import logsumexp
 from wmcore.detectors.detection import Detection
 from wmcore.distribution import Distribution
 from wmcore.errors import InputError
+from wmcore.keyed_rule import KeyedRule
 from wmcore.randomness import Floats, Ints, Words, hash_contexts, member_words
 from wmcore.schemes import Fixed, History
 from wmcore.step import Step
-
-if TYPE_CHECKING:
-    from wmcore.watermark import Watermark
 
 # A ratio x counts as floor + (1 − floor)·x. That clips its log from below and keeps its mean, so an
 # edited token cannot cancel all the others. The share of edits is unknown: average over several floors.
@@ -30,7 +24,7 @@ _RAREST = 1e-9  # Below this, rounding in a cumulative sum could inflate a ratio
 _BLOCK = 2**18
 
 
-def detect(mark: Watermark, text: Ints, dist: Distribution, prefix: Ints) -> Detection:
+def detect(mark: KeyedRule, text: Ints, dist: Distribution, prefix: Ints) -> Detection:
     if len(dist.probs) != len(text):
         raise InputError(f"the text has {len(text)} tokens, but there are {len(dist.probs)} distributions")
     columns, probs = _observed(text, dist)
@@ -63,7 +57,7 @@ def _observed(text: Ints, dist: Distribution) -> tuple[Ints, Floats]:
     return columns[:, 0].cpu().numpy(), probs[:, 0].cpu().numpy()
 
 
-def _keys(mark: Watermark, text: Ints, prefix: Ints) -> tuple[Ints, Words]:
+def _keys(mark: KeyedRule, text: Ints, prefix: Ints) -> tuple[Ints, Words]:
     """The first use of each key: its place, and the key under each offset."""
     if isinstance(mark.scheme, Fixed):
         ring = mark.scheme.ring(mark.secret)
@@ -79,7 +73,7 @@ def _keys(mark: Watermark, text: Ints, prefix: Ints) -> tuple[Ints, Words]:
     return np.array(list(first.values()), np.int64), keys[:, None]
 
 
-def _keyed(mark: Watermark, dist: Distribution, places: Ints, columns: Ints, keys: Words) -> Floats:
+def _keyed(mark: KeyedRule, dist: Distribution, places: Ints, columns: Ints, keys: Words) -> Floats:
     """Q(t) of the observed tokens, for keys of [places, guesses]."""
     rows, at = torch.tensor(np.repeat([places, columns], keys.shape[1], 1), device=dist.probs.device)
     flat = keys.ravel()

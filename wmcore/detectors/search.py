@@ -1,20 +1,15 @@
-"""Sums of scores, at the best of the pool members and offsets that a text may have been made with."""
-
-from __future__ import annotations
+"""Sums of a text's scores, under the pool member and offset that fit it best."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import TYPE_CHECKING
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from wmcore.keyed_rule import KeyedRule
 from wmcore.numeric import Score, reads_r
 from wmcore.randomness import Ints, Keyed, Words, hash_contexts, member_words, token_words
 from wmcore.schemes import Fixed, Ngram, Position
-
-if TYPE_CHECKING:
-    from wmcore.watermark import Watermark
 
 _BLOCK = 2**14  # Scores computed at once: few enough for every temporary to stay in the cache.
 _TABLE = 2**22  # Scores held at once for fixed keys.
@@ -29,7 +24,7 @@ class Match:
     total: float
 
 
-def search(mark: Watermark, texts: list[Ints], score: Score) -> Iterator[Match]:
+def search(mark: KeyedRule, texts: list[Ints], score: Score) -> Iterator[Match]:
     """One match per text. Members and offsets all score the same tokens, so the best sum has the best p."""
     members = member_words(np.arange(mark.pool))
     if isinstance(mark.scheme, Fixed):
@@ -107,6 +102,6 @@ def _best_offsets(texts: list[Ints], ring: Words, members: Words, score: Score) 
             steps = best[index].places
             totals = windows[at, steps].sum(0)
             offset = totals.argmax()
-            if not totals[offset] <= best[index].total:  # A NaN gets through, to be reported.
+            if not totals[offset] <= best[index].total:  # Keeps a NaN, so that it is reported.
                 best[index] = Match(steps, keys[(steps + offset) % size], totals[offset])
     return best

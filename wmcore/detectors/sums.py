@@ -1,24 +1,18 @@
 """The detectors that add up per-token scores: `exact` and `hoeffding`."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from wmcore.detectors.detection import Detection
 from wmcore.detectors.search import search
 from wmcore.errors import InputError
+from wmcore.keyed_rule import KeyedRule
 from wmcore.numeric import Score
 from wmcore.randomness import Floats, Ints, Keyed, token_words
 from wmcore.rule import null_law
 from wmcore.schemes import Fixed
 
-if TYPE_CHECKING:
-    from wmcore.watermark import Watermark
 
-
-def exact(mark: Watermark, texts: list[Ints]) -> Detection:
+def exact(mark: KeyedRule, texts: list[Ints]) -> Detection:
     """The tail of the null law at the sum of scores."""
     total, n = _sums(mark, texts, mark.rule.score)
     log_p = np.zeros(len(texts))
@@ -26,7 +20,7 @@ def exact(mark: Watermark, texts: list[Ints]) -> Detection:
     return Detection(_corrected(mark, log_p), n, total)
 
 
-def hoeffding(mark: Watermark, texts: list[Ints]) -> Detection:
+def hoeffding(mark: KeyedRule, texts: list[Ints]) -> Detection:
     """p ≤ exp(−2z²) with z = (S − E S)/√n, the detector of arXiv 2406.02603."""
     law = null_law(mark.rule)
     total, n = _sums(mark, texts, lambda token: law.centred(mark.rule.score(token)))
@@ -34,14 +28,14 @@ def hoeffding(mark: Watermark, texts: list[Ints]) -> Detection:
     return Detection(_corrected(mark, -2 * np.maximum(z, 0) ** 2), n, z)
 
 
-def strengths(mark: Watermark, text: Ints) -> list[float | None]:
+def strengths(mark: KeyedRule, text: Ints) -> list[float | None]:
     (match,) = search(mark, [text], mark.rule.score)
     scores = np.asarray(mark.rule.score(Keyed(match.keys, token_words(text[match.places]))), np.float64)
     found = dict(zip(match.places.tolist(), null_law(mark.rule).strength(scores).tolist(), strict=True))
     return [found.get(place) for place in range(len(text))]
 
 
-def _sums(mark: Watermark, texts: list[Ints], score: Score) -> tuple[Floats, Ints]:
+def _sums(mark: KeyedRule, texts: list[Ints], score: Score) -> tuple[Floats, Ints]:
     total, n = np.zeros(len(texts)), np.zeros(len(texts), np.int64)
     for index, match in enumerate(search(mark, texts, score)):
         total[index], n[index] = match.total, len(match.places)
@@ -50,8 +44,8 @@ def _sums(mark: Watermark, texts: list[Ints], score: Score) -> tuple[Floats, Int
     return total, n
 
 
-def _corrected(mark: Watermark, log_p: Floats) -> Floats:
-    """log10 p, allowing for the best of many offsets and members having been taken."""
+def _corrected(mark: KeyedRule, log_p: Floats) -> Floats:
+    """log10 p, corrected for taking the best of many offsets and pool members."""
     if isinstance(mark.scheme, Fixed):
         # Offsets share their keys, so they are dependent and only the union bound is safe.
         log_p = log_p + np.log(mark.scheme.fixed_keys)

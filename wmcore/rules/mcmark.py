@@ -1,4 +1,4 @@
-"""MCMark: tokens fall in keyed segments, and a keyed one of them gets all the mass that it can."""
+"""MCMark: the key splits tokens into segments, and picks one to get as much mass as possible."""
 
 from __future__ import annotations
 
