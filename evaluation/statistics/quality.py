@@ -48,14 +48,28 @@ def _delta_ratio(
     metric: str, arm: ByPrompt, baseline: ByPrompt, floor: ByPrompt, bootstrap: Bootstrap
 ) -> Iterator[Row]:
     ours, theirs, repeats = _shared(arm, baseline, floor)
-    gaps = np.abs(arm.means[ours] - baseline.means[theirs])
-    floor_gaps = np.abs(floor.means[repeats] - baseline.means[theirs])
+    # A mean of fewer samples is noisier, so both sides use the same number for each prompt.
+    samples = np.minimum(arm.counts[ours], floor.counts[repeats])
+    gaps = _block_gaps(arm, ours, samples, baseline.means[theirs])
+    floor_gaps = _block_gaps(floor, repeats, samples, baseline.means[theirs])
     if floor_gaps.any():
         ratio = bootstrap.ratio(gaps, floor_gaps, len(gaps)).clipped(0.0)
         if np.count_nonzero(floor_gaps) < 2:
             # One prompt says nothing about how much the denominator varies.
             ratio = replace(ratio, low=np.nan, high=np.nan)
         yield Row("delta_ratio", metric, ratio)
+
+
+def _block_gaps(arm: ByPrompt, prompts: np.ndarray, samples: np.ndarray, centres: np.ndarray) -> np.ndarray:
+    """Each prompt's absolute gap to its centre, averaged over disjoint blocks of `samples` answers."""
+    gaps = np.abs(arm.means[prompts] - centres)
+    starts = np.cumsum(arm.counts) - arm.counts
+    values = arm.values[np.argsort(arm.index, kind="stable")]
+    for i in np.flatnonzero(arm.counts[prompts] > samples):
+        start, blocks = starts[prompts[i]], arm.counts[prompts[i]] // samples[i]
+        offsets = values[start : start + blocks * samples[i]] - centres[i]
+        gaps[i] = np.abs(offsets.reshape(blocks, -1).mean(axis=1)).mean()
+    return gaps
 
 
 def _shared(*arms: ByPrompt) -> list[np.ndarray]:

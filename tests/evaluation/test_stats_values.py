@@ -53,6 +53,19 @@ def test_quality_by_hand():
         assert row.n == (6 if stat in ("mean", "std") else 3)
 
 
+@pytest.mark.parametrize("law", ["normal", "rare"])
+@pytest.mark.parametrize("counts", [(4, 64, 64), (64, 64, 4), (4, 4, 64), (1, 16, 7), (16, 2, 16), None])
+def test_delta_ratio_of_equal_laws_is_1_whatever_the_sample_counts(counts, law):
+    """`counts` are those of the arm, `none` and the floor. With None they differ from prompt to prompt."""
+    rng, shape = np.random.default_rng(0), (1500, 64)
+    sides = []
+    for count in counts or [rng.integers(1, most, (shape[0], 1)) for most in (6, 64, 64)]:
+        values = rng.normal(size=shape) if law == "normal" else 5.0 * (rng.random(shape) < 0.1)
+        sides.append(frame(x=np.where(np.arange(64) < count, values, np.nan)).dropna())
+    row = one(stats(*map(ArmScores, ("arm", "none", "none-repeat"), sides)), "delta_ratio")
+    assert row.value == pytest.approx(1, abs=0.08)
+
+
 def test_unwatermarked_arms_are_not_compared_with_themselves():
     assert set(stats(NONE).stat) == {"mean", "std"}
     assert set(stats(FLOOR).stat) == {"mean", "std", "shift", "delta", "bias", "bias_p"}
