@@ -10,7 +10,7 @@ PROMISING_AUC = 0.7
 
 
 class Frontier:
-    """A missing bound is NaN and compares false, so an arm without an interval is never sure of anything."""
+    """A missing bound is NaN and compares false, so nothing is claimed for an arm with no interval."""
 
     def __init__(self, results: Results) -> None:
         report = results.report
@@ -41,7 +41,7 @@ class Frontier:
         return "beaten" if clearly else "beaten within noise"
 
     def fit(self, arm: str) -> str:
-        """Where the arm's interval of bias lies beside the budget."""
+        """Whether the arm's bias interval is within the budget."""
         if self.bias[arm].high <= self.budget:
             return "within"
         return "over" if self.bias[arm].low > self.budget else "cannot tell"
@@ -70,7 +70,7 @@ class Frontier:
 
 
 def holm(p_values: dict[str, float]) -> dict[str, float]:
-    """P-values adjusted so that the chance of any false claim, over all arms, is held."""
+    """P-values adjusted by Holm's method, which controls the family-wise error rate."""
     adjusted, largest = {}, 0.0
     for rank, arm in enumerate(sorted(p_values, key=p_values.__getitem__)):
         largest = max(largest, (len(p_values) - rank) * p_values[arm])

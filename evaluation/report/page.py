@@ -27,11 +27,11 @@ class Section:
 
 
 def render(report: Report) -> dict[str, bytes]:
-    """Relative path -> content: `report.html`, which holds everything, and its figures and tables apart."""
+    """Relative path -> content: `report.html`, which is self-contained, and each figure and table."""
     results = Results(report)
     frontier, canvas = Frontier(results), Canvas(results)
     with matplotlib.style.context(["default", STYLE]), warnings.catch_warnings():
-        # A name in a script that the font lacks shows as boxes in figures, and whole in the tables.
+        # Characters that the font lacks show as boxes in figures, but correctly in the tables.
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         sections = [section for section in _sections(canvas, frontier) if section.pictures or section.tables]
 

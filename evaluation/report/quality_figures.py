@@ -8,7 +8,7 @@ from matplotlib.ticker import PercentFormatter
 from evaluation.records import BASELINE, FLOOR
 from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
 
-# One metric of each family says more than three kinds of ROUGE.
+# These are left out, so that each family of metrics shows once.
 NEAR_COPIES = ("rouge2", "rougeL", "chrf", "bertscore_precision", "bertscore_recall", "empty")
 
 

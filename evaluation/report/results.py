@@ -14,7 +14,7 @@ ByArm = dict[str, Estimate]
 
 
 class Key(NamedTuple):
-    """A row of the summary, less its arm."""
+    """What names a row within one arm."""
 
     stat: str
     metric: str
@@ -51,7 +51,7 @@ class Results:
 
     @cached_property
     def metrics(self) -> list[str]:
-        """The lead metric first. Length and emptiness describe a text more than they judge it, so go last."""
+        """The lead metric comes first. Length and emptiness say little about quality, so they come last."""
         names = [name for name in self.seen("mean", "metric") if name != "self_bleu"]
         # A fixed length, or no empty answer anywhere, is not worth a column.
         dull = [

@@ -156,5 +156,5 @@ def _p_value(p: float) -> str:
 
 
 def _file_names(detectors: list[str]) -> dict[str, str]:
-    """A name that is unsafe in a path gives way to its number."""
+    """A name that is unsafe in a path is replaced by a number."""
     return {d: d if re.fullmatch(r"[a-z][a-z0-9_-]{0,40}", d) else str(i) for i, d in enumerate(detectors, 1)}

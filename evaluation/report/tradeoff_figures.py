@@ -59,7 +59,7 @@ def delta_tpr_figure(canvas: Canvas) -> Iterator[Picture]:
 
 
 def _compress(ax: Axes, knee: float) -> bool:
-    """Make x logarithmic past `knee`, if the arms worth choosing would else be crushed against 0."""
+    """Make x logarithmic past `knee`, if the least biased arms would otherwise crowd near 0."""
     right = ax.get_xlim()[1]
     if not 0 < 5 * knee < right:
         return False
@@ -82,7 +82,7 @@ def _mark_unbeaten(ax: Axes, frontier: Frontier) -> None:
     for x, y, arm in points:
         label = ax.annotate(shortened(arm), (x, y), (6, 8), textcoords="offset points", fontsize=8, zorder=5)
         box = label.get_window_extent()
-        # The legend names every arm, so a label that would cover another can go.
+        # The legend names every arm, so an overlapping label can be dropped.
         if box.count_overlaps(taken):
             label.remove()
         else:

@@ -18,7 +18,7 @@ def findings(report: Report) -> list[str]:
 
 
 def verdicts(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
-    """Each finding's topic, and its text, which also stands without the topic."""
+    """Each finding's topic and text. The text makes sense without the topic."""
     if not results.marked:
         yield "Arms", "There is no watermarked arm, so there is nothing to compare."
         return

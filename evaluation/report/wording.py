@@ -26,7 +26,7 @@ def percent(value: float) -> str:
     gap = 100 * min(abs(value), abs(1 - value))
     if gap == 0:
         return f"{value:.0%}"
-    # Two digits of a small rate, and near 100% only enough not to round up to it.
+    # A small rate gets two digits; a high one gets enough not to round to 100%.
     digits = min(7, (value < 0.5) - floor(log10(gap))) if gap < 1 else 1
     return f"{value:.{digits}%}"
 

@@ -15,7 +15,7 @@ ROC_THRESHOLDS = 60
 
 
 def verdicts(frame: pd.DataFrame, calibrated: bool = True) -> ByPrompt:
-    """`log10_p` by prompt. Every text counts: one with no score is the least suspect of all."""
+    """`log10_p` by prompt. A text with no score counts as the least likely to be marked."""
     largest = np.finfo(np.float64).max
     log10_p = np.nan_to_num(floats(frame, "log10_p"), nan=0.0 if calibrated else largest)
     return ByPrompt(frame["prompt_id"].to_numpy(), log10_p)
@@ -68,7 +68,7 @@ def _auc(marked: ByPrompt, unmarked: ByPrompt) -> Estimate:
     auc = float(wins.sum() / pairs)
     if min(len(marked.ids), len(unmarked.ids)) < 2:
         return Estimate(auc, len(marked))
-    # A prompt's placements on both sides are added before they are squared, which keeps the pairing.
+    # Adding a prompt's marked and unmarked placements before squaring keeps them paired.
     ids = np.union1d(marked.ids, unmarked.ids)
     influence = np.zeros(len(ids))
     for side, placements in ((marked, wins), (unmarked, losses)):

@@ -14,7 +14,7 @@ TAIL = 0.025
 RESAMPLES = 2000
 # Past this many prompts, groups of prompts are resampled, which bounds the weight matrix.
 MAX_UNITS = 2000
-# A spread this small beside the values is rounding error.
+# A relative spread this small is only rounding error.
 ROUNDING = 1e-12
 
 
@@ -32,8 +32,8 @@ class Estimate:
         return Estimate(value, self.n, low, high)
 
     def root(self) -> "Estimate":
-        """From the estimate of a square, which noise can push below 0."""
-        # An interval that ends below 0 would clip to no width, so its upper arm is measured from 0.
+        """The square root of an estimate that noise can push below 0."""
+        # A negative estimate is moved up to 0 first, or its interval could be clipped to no width.
         square = replace(self, high=self.high - min(self.value, 0.0)).clipped(0.0)
         return Estimate(sqrt(square.value), self.n, sqrt(square.low), sqrt(square.high))
 
@@ -46,9 +46,9 @@ class Bootstrap:
         self._weights: np.ndarray = np.empty((RESAMPLES, 0))
 
     def ratio(self, top: np.ndarray, bottom: np.ndarray, n: int, upper_tail: float = TAIL) -> Estimate:
-        """sum(top) / sum(bottom), with the hull of the studentized bootstrap's interval and Student's.
+        """sum(top) / sum(bottom), with an interval spanning the bootstrap-t and Student intervals.
 
-        The first follows the skew of perplexities; the second steadies its short side on few prompts.
+        The bootstrap allows for skew, and Student's interval keeps it wide enough on few prompts.
         """
         value = float(top.sum() / bottom.sum())
         top, bottom = _units(top), _units(bottom)

@@ -73,7 +73,7 @@ def _block_gaps(arm: ByPrompt, prompts: np.ndarray, samples: np.ndarray, centres
 
 
 def _shared(*arms: ByPrompt) -> list[np.ndarray]:
-    """Where the prompts that all arms have are in each."""
+    """Each arm's indices of the prompts that all share."""
     ids = reduce(np.intersect1d, (arm.ids for arm in arms))
     return [np.searchsorted(arm.ids, ids) for arm in arms]
 
@@ -87,7 +87,7 @@ def _bias_p(arm: ByPrompt, ours: np.ndarray, baseline: ByPrompt, theirs: np.ndar
     """A p-value for "each prompt's answers have the same law in both arms".
 
     Each prompt's squared gap is divided by its mean under shuffling of the two arms' labels, so that one
-    prompt with wild perplexities cannot drown the rest. The sum is then close to chi-squared.
+    prompt with extreme values cannot dominate the sum. The sum is then close to chi-squared.
     """
     m, k = arm.counts[ours], baseline.counts[theirs]
     gaps = arm.means[ours] - baseline.means[theirs]

@@ -1,4 +1,4 @@
-"""Rows in, rows out: per-row scores grouped by prompt, and one row of the summary."""
+"""Per-answer scores grouped by prompt, and one row of the summary."""
 
 from dataclasses import dataclass
 from functools import cached_property

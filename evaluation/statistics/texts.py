@@ -1,4 +1,4 @@
-"""Answers whose text is not what the model drew, or that end before their reasoning does."""
+"""Answers that tokenize differently from how they were generated, or end mid-reasoning."""
 
 from collections.abc import Iterator
 
