@@ -7,13 +7,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from actors.architecture import text_config
-from actors.engine import padded
-from actors.engine_choice import rescales_positions, rounding_tolerance
-from actors.fallback_engines import PlainEngine, last_logits_only, prompt_marks
-from actors.prompting import Prompter
+from actors.engine.choice import rescales_positions, rounding_tolerance
+from actors.engine.fallbacks import PlainEngine, last_logits_only, prompt_marks
+from actors.engine.interface import padded
+from actors.models.architecture import text_config
+from actors.models.prompting import Prompter
+from actors.models.special_tokens import decoder_length
 from actors.settings import PromptText, Sampling
-from actors.special_tokens import decoder_length
 from wmcore import Detection, Watermark
 from wmcore.distribution import Distribution
 

@@ -3,12 +3,12 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from actors.checkpoint import Checkpoint
-from actors.decode import Row
-from actors.generator import Generator
-from actors.prompting import Prompter
+from actors.engine.decode import Row
+from actors.engine.generator import Generator
+from actors.engine.shared import SharedEngine
+from actors.models.checkpoint import Checkpoint
+from actors.models.prompting import Prompter
 from actors.settings import Framing, Sampling
-from actors.shared_engine import SharedEngine
 
 _LONGEST_INPUT = 4096  # for a model that states no limit, or a far larger one
 

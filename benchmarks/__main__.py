@@ -6,7 +6,7 @@ from collections.abc import Callable, Iterator
 import torch
 import transformers
 
-from actors.memory import tune_host_memory
+from actors.models.memory import tune_host_memory
 from benchmarks import generation, overhead, rouge, watermark
 from benchmarks.generation import Rates
 

@@ -11,10 +11,10 @@ from typing import Any
 import torch
 import transformers
 
-from actors.checkpoint import Checkpoint
-from actors.decode import Row
-from actors.engine import padded
-from actors.generator import Generator
+from actors.engine.decode import Row
+from actors.engine.generator import Generator
+from actors.engine.interface import padded
+from actors.models.checkpoint import Checkpoint
 from actors.settings import Sampling, SpecialTokens
 from flows.spec import arms
 from flows.stages.plan import load_spec

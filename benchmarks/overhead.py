@@ -9,10 +9,10 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from actors.checkpoint import Checkpoint
-from actors.decode import Row
-from actors.generator import Generator
-from actors.prompting import Prompter
+from actors.engine.decode import Row
+from actors.engine.generator import Generator
+from actors.models.checkpoint import Checkpoint
+from actors.models.prompting import Prompter
 from benchmarks.generation import SMOLLM2, seconds
 from flows.digests import seed_for
 from flows.folder.files import Folder

@@ -12,7 +12,7 @@ import psutil
 import pyarrow as pa
 from tokenizers import Tokenizer, models, pre_tokenizers
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from flows.folder import schemas
 from flows.folder.files import PROMPTS, Folder, shard_name
 from flows.folder.record import Layout, Record, package_versions

@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from actors.hub_errors import hub_was_unavailable
+from actors.models.hub_errors import hub_was_unavailable
 from flows import terminal
 from flows.errors import RunError
 from wmcore.errors import InputError

@@ -42,7 +42,7 @@ def time_generator(
     samples: int,
 ) -> Pace:
     """Times a batch as full as a shard of `inputs`, which are in order of length, would make it."""
-    from actors.decode import Row
+    from actors.engine.decode import Row
 
     generator, per_prompt = replica.generator, len(marks) * samples
     sampling = generator.sampling

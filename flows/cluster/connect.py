@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 from unittest import mock
 
-from actors.allowance import memory_limit, usable_cpus
+from actors.models.allowance import memory_limit, usable_cpus
 from flows.cluster.watchdog import watchdog
 from wmcore.errors import InputError
 

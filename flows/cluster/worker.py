@@ -15,8 +15,8 @@ from typing import Any, Literal
 
 import cloudpickle
 
-from actors.allowance import usable_cpus
-from actors.hub_errors import hub_was_unavailable
+from actors.models.allowance import usable_cpus
+from actors.models.hub_errors import hub_was_unavailable
 from flows.cluster.connect import Environment, apply
 from flows.storage import StorageError, Store
 from wmcore.errors import InputError
@@ -96,7 +96,7 @@ def see_folder(store: Store, token: str) -> None:
 def hold(load: Callable[[float], Any], cpus: float, gpus: float, halvings: int) -> None:
     import torch
 
-    from actors.memory import tune_host_memory
+    from actors.models.memory import tune_host_memory
 
     # Ray gives an actor one thread, whatever it reserved.
     torch.set_num_threads(max(1, min(math.floor(cpus), usable_cpus())))

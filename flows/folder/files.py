@@ -14,7 +14,7 @@ import pyarrow.parquet as pq
 from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from flows.folder.answers import with_leading_spaces
 from flows.folder.record import FORMAT_VERSION, Record
 from flows.storage import StorageError, Store, failure

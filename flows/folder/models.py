@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from actors.checkpoint import Checkpoint
+from actors.models.checkpoint import Checkpoint
 from actors.settings import Framing, Sampling
 from flows.folder.record import Record
 from flows.spec import arms
@@ -71,7 +71,7 @@ def model_signature(checkpoint: Checkpoint) -> str:
 
 def load_judge(checkpoint: Checkpoint, framing: Framing, dtype: str, gpus: float) -> Any:
     from actors.judge import Judge  # Slow to import, and only workers need it.
-    from actors.prompting import Prompter
+    from actors.models.prompting import Prompter
 
     return Judge(checkpoint.model(dtype, gpus), Prompter(checkpoint, framing))
 

@@ -7,9 +7,9 @@ from typing import Annotated, Any, ClassVar
 
 from pydantic import ConfigDict, Field
 
-from actors.cache import file_digest
-from actors.checkpoint import Checkpoint
-from actors.codec import Codec
+from actors.models.cache import file_digest
+from actors.models.checkpoint import Checkpoint
+from actors.models.codec import Codec
 from flows.folder.prompt import Prompt
 from flows.folder.record import Input, Record
 from flows.scorers.block import Block

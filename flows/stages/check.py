@@ -11,7 +11,7 @@ from wmcore.errors import InputError
 
 
 def check(spec: Spec, spec_folder: str) -> dict[str, str]:
-    from actors.memory import describe_size  # Slow to import.
+    from actors.models.memory import describe_size  # Slow to import.
 
     plan = plan_run(spec, spec_folder)
     record, sampling, prompts = plan.record, spec.sampling, len(plan.prompts)

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 from pathlib import Path
 
-from actors.checkpoint import Checkpoint
+from actors.models.checkpoint import Checkpoint
 from flows.folder.models import generator_checkpoint
 from flows.spec.sections import Spec
 from flows.stages.hub_data import forget_rows

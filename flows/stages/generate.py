@@ -11,9 +11,9 @@ from typing import Any
 
 import pyarrow as pa
 
-from actors.decode import Answer, Row
-from actors.prompting import Prompter
-from actors.stop_strings import StopStrings
+from actors.engine.decode import Answer, Row
+from actors.models.prompting import Prompter
+from actors.models.stop_strings import StopStrings
 from flows.cluster.jobs import Job, Pool
 from flows.cluster.worker import working_on
 from flows.digests import seed_for
@@ -78,7 +78,7 @@ def _note_replica(folder: Folder, result: Generated) -> None:
 
 class _Replica:
     def __init__(self, folder: Folder, gpus: float) -> None:
-        from actors.generator import Generator  # Slow to import, and the driver does without.
+        from actors.engine.generator import Generator  # Slow to import, and the driver does without.
 
         spec, checkpoint = folder.record.spec, unchanged(generator_checkpoint(folder.record))
         assert spec.model

@@ -9,8 +9,8 @@ from decimal import Decimal
 from pathlib import Path
 from typing import Any
 
-from actors.cache import cache_root, cached_folder
-from actors.hub_errors import ask_hub
+from actors.models.cache import cache_root, cached_folder
+from actors.models.hub_errors import ask_hub
 from flows.digests import digest
 from flows.readers.table import Row, pick
 from flows.spec.sections import Data

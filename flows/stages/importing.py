@@ -10,8 +10,8 @@ from pathlib import Path, PurePath
 
 import pyarrow as pa
 
-from actors.checkpoint import Checkpoint
-from actors.codec import Codec
+from actors.models.checkpoint import Checkpoint
+from actors.models.codec import Codec
 from flows.digests import digest
 from flows.folder import identity, schemas
 from flows.folder.files import PROMPTS, Folder, in_use, read_record, shard_name
@@ -88,7 +88,7 @@ def import_generations(file: str, store: Store, options: Options, changes: Seque
         record.model_revision, record.model_on_hub = checkpoint.revision, checkpoint.on_hub
         codec, record.encoder_decoder = Codec(checkpoint.tokenizer()), checkpoint.config().is_encoder_decoder
         if spec.data or record.conversations:
-            from actors.prompting import Prompter
+            from actors.models.prompting import Prompter
 
             prompter = Prompter(checkpoint, generator_framing(record))
             prompts, notes = tokenized(prompts, spec.data or Data(source=_SOURCE), prompter, 1)

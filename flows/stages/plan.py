@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from actors.checkpoint import Checkpoint
+from actors.models.checkpoint import Checkpoint
 from flows.cluster.resources import check_resources
 from flows.folder.files import PROMPTS, BadFileError, Folder
 from flows.folder.models import framing_of
@@ -30,7 +30,7 @@ from flows.storage import Store
 from wmcore.errors import InputError
 
 if TYPE_CHECKING:
-    from actors.prompting import Prompter
+    from actors.models.prompting import Prompter
 
 MOST_ROWS = 10**9
 
@@ -55,7 +55,9 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         raise InputError(
             f"{'data' if spec.model else 'model'}: a spec needs this section; `wmeval init` writes an example"
         )
-    from actors.prompting import Prompter  # Slow to import, and a mistake in the spec need not wait for it.
+    from actors.models.prompting import (
+        Prompter,
+    )  # Slow to import, and a mistake in the spec need not wait for it.
 
     check_resources(spec.resources)
     named_arms, secret = arms.expand(spec.watermarks, spec_folder), read_secret(spec)

@@ -16,7 +16,7 @@ from flows.spec.sections import Data
 from wmcore.errors import InputError
 
 if TYPE_CHECKING:
-    from actors.prompting import Prompter
+    from actors.models.prompting import Prompter
 
 
 def tokenized(

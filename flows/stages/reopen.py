@@ -4,7 +4,7 @@ import sys
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
-from actors.checkpoint import Checkpoint
+from actors.models.checkpoint import Checkpoint
 from flows.cluster.resources import check_resources
 from flows.folder import identity
 from flows.folder.files import Folder

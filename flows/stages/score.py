@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from flows.cluster.jobs import Job, Pool
 from flows.folder.files import Folder, score_name, shard_name
 from flows.folder.inventory import Inventory, blocks_of, input_files

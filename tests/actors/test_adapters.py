@@ -12,8 +12,8 @@ from runs import wmeval, write_spec
 from safetensors.torch import load_file, save_file
 from tiny_models import IDS, LLAMA, edit_json, make_model, make_tokenizer, save_tiny
 
-from actors.checkpoint import Checkpoint
-from actors.prompting import Prompter
+from actors.models.checkpoint import Checkpoint
+from actors.models.prompting import Prompter
 from actors.settings import Framing
 from wmcore.errors import InputError
 

@@ -8,7 +8,7 @@ from pathlib import Path
 import pytest
 from runs import WMEVAL, write_spec
 
-from actors import allowance
+from actors.models import allowance
 from flows.cluster.connect import private_resources
 
 MB = 2**20

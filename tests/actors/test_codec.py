@@ -17,7 +17,7 @@ from hypothesis import strategies as st
 from tokenizers import AddedToken, Tokenizer, decoders, models, normalizers, processors, trainers
 from tokenizers import pre_tokenizers as splitters
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 
 WORDS = ["the", "cat", "sat", "on", "a", "mat", "word", "words", "café", "кот", "12", "it's", ".", ",", "?"]
 CORPUS = [" ".join(random.Random(seed).choices(WORDS, k=12)) for seed in range(60)]
@@ -325,7 +325,7 @@ def test_scores_of_a_word_level_folder_stay_valid():
 def test_a_saved_tokenizer_needs_no_torch(tmp_path):
     Codec(fast("llama-first")).save(tmp_path)
     program = (
-        "import pathlib, sys; from actors.codec import Codec;"
+        "import pathlib, sys; from actors.models.codec import Codec;"
         "codec = Codec.load(pathlib.Path(sys.argv[1]), True); codec.decode(codec.encode(['a'])[0]);"
         "assert not {'torch', 'transformers'} & set(sys.modules)"
     )

@@ -9,14 +9,15 @@ import transformers
 from tiny_models import IDS, LLAMA, make_model, sentence
 from torch.utils._python_dispatch import TorchDispatchMode
 
-from actors import cpu_layers, shared_attention
-from actors.checkpoint import Checkpoint
-from actors.decode import Row, decode
-from actors.engine import Prefill
-from actors.generator import Generator
-from actors.memory import auto_batch_rows
-from actors.packed_linear import can_pack
-from actors.prompting import Prompter
+from actors.engine import attention as shared_attention
+from actors.engine import cpu_layers
+from actors.engine.decode import Row, decode
+from actors.engine.generator import Generator
+from actors.engine.interface import Prefill
+from actors.engine.packed_linear import can_pack
+from actors.models.checkpoint import Checkpoint
+from actors.models.memory import auto_batch_rows
+from actors.models.prompting import Prompter
 from actors.settings import Framing, Sampling, SpecialTokens
 from wmcore import Watermark
 

@@ -7,14 +7,14 @@ import torch
 import transformers as hf
 from tiny_models import IDS, LLAMA, edit_json, make_tokenizer, save_tiny, sentence
 
-from actors.checkpoint import Checkpoint
-from actors.decode import Row
-from actors.generator import Generator
+from actors.engine.decode import Row
+from actors.engine.generator import Generator
 from actors.judge import Judge
-from actors.memory import describe_size
-from actors.prompting import Prompter
+from actors.models.checkpoint import Checkpoint
+from actors.models.memory import describe_size
+from actors.models.prompting import Prompter
+from actors.models.special_tokens import context_length, decoder_length
 from actors.settings import Framing, Sampling
-from actors.special_tokens import context_length, decoder_length
 from wmcore.errors import InputError
 
 TEXT = IDS | LLAMA | {"head_dim": 8}
@@ -118,7 +118,7 @@ def test_a_family_generates_and_judges_as_a_plain_forward_pass(tmp_path, monkeyp
 def test_gemma_3n_runs_on_text_without_the_package_of_its_vision_tower(tmp_path, monkeypatch):
     from safetensors.torch import load_file, save_file
 
-    monkeypatch.setattr("actors.architecture.find_spec", lambda name: None)
+    monkeypatch.setattr("actors.models.architecture.find_spec", lambda name: None)
     saved = save_tiny(tmp_path, hf.Gemma3nTextConfig(**GEMMA3N), hf.AutoModelForCausalLM)
     hf.Gemma3nConfig(text_config=GEMMA3N).save_pretrained(tmp_path)
     weights = load_file(tmp_path / "model.safetensors")

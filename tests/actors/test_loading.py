@@ -15,10 +15,10 @@ from runs import wmeval, write_spec
 from safetensors.torch import load_file, save_file
 from tiny_models import edit_json, sentence
 
-from actors import checkpoint
-from actors.checkpoint import Checkpoint, reserved_device
-from actors.generator import Generator
-from actors.prompting import Prompter
+from actors.engine.generator import Generator
+from actors.models import checkpoint
+from actors.models.checkpoint import Checkpoint, reserved_device
+from actors.models.prompting import Prompter
 from actors.rewriter import Leg, Rewriter
 from actors.settings import Framing, Sampling, SpecialTokens
 from wmcore.errors import InputError
@@ -29,8 +29,8 @@ without_gpu = pytest.mark.skipif(torch.cuda.is_available(), reason="needs a mach
 _LOAD_AS_ON_CUDA = """
 import sys, torch, transformers as hf
 from unittest import mock
-from actors.architecture import check_architecture
-from actors.checkpoint import Checkpoint
+from actors.models.architecture import check_architecture
+from actors.models.checkpoint import Checkpoint
 
 choose = hf.PreTrainedModel.set_use_kernels
 

@@ -4,7 +4,7 @@ from typing import Any, ClassVar
 
 import pyarrow as pa
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from evaluation.edits import changed_share, similarity
 from flows.cluster.worker import working_on
 from flows.digests import seed_for

@@ -1,6 +1,6 @@
 """Keeping only the start of a text."""
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from flows.scorers.attacks.attack import Attack
 from flows.spec.sections import Tokens
 

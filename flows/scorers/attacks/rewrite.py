@@ -5,8 +5,8 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from actors.checkpoint import Checkpoint
-from actors.codec import Codec
+from actors.models.checkpoint import Checkpoint
+from actors.models.codec import Codec
 from actors.settings import Framing, Sampling
 from flows.digests import digest
 from flows.folder.models import model_signature
@@ -29,7 +29,7 @@ class Rewrite(Attack):
         raise NotImplementedError
 
     def prepare(self, context: Context) -> None:
-        from actors.prompting import Prompter  # Slow to import.
+        from actors.models.prompting import Prompter  # Slow to import.
 
         # Room for a text that grows, as a translation does.
         new_tokens = self.max_new_tokens or context.record.spec.sampling.max_new_tokens * 3 // 2

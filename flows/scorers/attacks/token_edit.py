@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from evaluation.edits import edit
 from flows.scorers.attacks.attack import Attack
 

@@ -1,6 +1,6 @@
 """A model translates the text into another language, and back."""
 
-from actors.checkpoint import Checkpoint
+from actors.models.checkpoint import Checkpoint
 from actors.settings import Framing
 from flows.folder.models import named_checkpoint
 from flows.scorers.attacks.attack import Context

@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Literal
 import numpy as np
 import pyarrow as pa
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 from flows.cluster.worker import working_on
 from flows.folder.record import BASELINE
 from flows.scorers.block import Block, Columns

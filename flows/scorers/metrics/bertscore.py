@@ -4,7 +4,7 @@ from typing import Annotated, Any
 
 from pydantic import Field
 
-from actors.checkpoint import reserved_device
+from actors.models.checkpoint import reserved_device
 from flows.folder.models import named_checkpoint
 from flows.scorers.metrics.metric import Columns, Context, Prompt, TextMetric
 from flows.spec.sections import FilePath, ModelName, Text

@@ -19,7 +19,7 @@ class Perplexity(TextMetric):
         record = context.record
         if self.model is None and (not record.imported or "perplexity" in record.imported.columns):
             return StoredPerplexity(label=self.label, imported=bool(record.imported))
-        from actors.prompting import Prompter  # Slow to import.
+        from actors.models.prompting import Prompter  # Slow to import.
 
         self._checkpoints = [named_checkpoint(record, self.model, self.revision)]
         # The judge gets the task as the generator got it, as far as its own tokenizer allows.

@@ -158,8 +158,8 @@ def test_replicas_that_run_out_of_memory_together_halve_the_batch_once(schedule)
 def test_the_successor_of_a_replica_that_ran_out_of_memory_halves_its_batch(tiny, monkeypatch):
     import torch
 
-    from actors.checkpoint import Checkpoint
-    from actors.generator import Generator
+    from actors.engine.generator import Generator
+    from actors.models.checkpoint import Checkpoint
     from actors.settings import Sampling, SpecialTokens
 
     def load(gpus):

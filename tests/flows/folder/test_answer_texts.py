@@ -11,8 +11,8 @@ import pytest
 from runs import generations, snapshot, value, wmeval, write_spec
 from table_models import NEW_LINE, SYLLABLES, WORDS, sentencepiece_tokenizer, table_model
 
-from actors.codec import Codec
-from actors.stop_strings import StopStrings
+from actors.models.codec import Codec
+from actors.models.stop_strings import StopStrings
 from flows.folder.answers import after_reasoning, with_leading_spaces
 
 PROMPTS = [f"sa {syllable}{end}" for syllable in SYLLABLES[:2] for end in (":", ".", "")]

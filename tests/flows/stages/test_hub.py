@@ -16,8 +16,8 @@ from runs import tokens, wmeval, wmeval_process, write_spec
 from stand_in_hub import Hub, files_of
 from tiny_models import sentence
 
-from actors import hub_errors
-from actors.hub import hub_snapshot
+from actors.models import hub_errors
+from actors.models.hub import hub_snapshot
 from flows.cluster import worker
 from flows.spec.sections import Data
 from flows.stages import hub_data

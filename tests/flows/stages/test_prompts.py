@@ -7,9 +7,9 @@ import pytest
 from tiny_models import sentence
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 
-from actors.checkpoint import Checkpoint
-from actors.codec import Codec
-from actors.prompting import Prompter
+from actors.models.checkpoint import Checkpoint
+from actors.models.codec import Codec
+from actors.models.prompting import Prompter
 from actors.settings import Framing
 from flows.folder.models import framing_of
 from flows.spec.sections import Data, Spec

@@ -7,8 +7,8 @@ from typing import Any
 
 import torch
 
-from actors.allowance import free_memory, usable_cpus
-from actors.architecture import layer_configs, skeleton, text_config
+from actors.models.allowance import free_memory, usable_cpus
+from actors.models.architecture import layer_configs, skeleton, text_config
 
 # A batch may hold this many prompt tokens for each of its rows (and always one whole prompt).
 PROMPT_TOKENS_PER_ROW = 32

@@ -7,10 +7,10 @@ from typing import Any
 
 import jinja2
 
-from actors.checkpoint import Checkpoint
-from actors.codec import Codec
+from actors.models.checkpoint import Checkpoint
+from actors.models.codec import Codec
+from actors.models.special_tokens import context_length, special_tokens
 from actors.settings import Framing, PromptText
-from actors.special_tokens import context_length, special_tokens
 from wmcore.errors import InputError
 
 # transformers passes no function to a template, so a macro takes the place of its clock.

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from tokenizers import Encoding, Tokenizer, models
 
-from actors.codec_pieces import find_anchor, repair_bytes
+from actors.models.codec_pieces import find_anchor, repair_bytes
 
 Step = dict[str, Any]
 

@@ -6,7 +6,7 @@ from collections.abc import Collection
 from fnmatch import fnmatch
 from pathlib import Path
 
-from actors.hub_errors import ask_hub
+from actors.models.hub_errors import ask_hub
 from wmcore.errors import InputError
 
 DESCRIPTION_FILES = ["*.json", "*.txt", "*.model", "*.jinja", "*.spm", "*.tiktoken"]

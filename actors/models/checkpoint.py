@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-from actors.adapter import (
+from actors.models.adapter import (
     ADAPTER_WEIGHTS,
     SETTINGS_FILE,
     adapter_settings,
@@ -19,17 +19,17 @@ from actors.adapter import (
     merge_adapter,
     saved_shapes,
 )
-from actors.architecture import (
+from actors.models.architecture import (
     check_architecture,
     drop_hub_kernels,
     model_class,
     text_config,
     without_unusable_towers,
 )
-from actors.cache import DEMO_MODELS, convert_gguf, fetch_demo, file_digest
-from actors.devices import does_not_fit, offloaded, reserved_device
-from actors.hub import DESCRIPTION_FILES, VOCABULARY_FILES, WEIGHT_FILES, holds, hub_snapshot
-from actors.quantization import check_quantization, expand_on_loading, stays_quantized
+from actors.models.cache import DEMO_MODELS, convert_gguf, fetch_demo, file_digest
+from actors.models.devices import does_not_fit, offloaded, reserved_device
+from actors.models.hub import DESCRIPTION_FILES, VOCABULARY_FILES, WEIGHT_FILES, holds, hub_snapshot
+from actors.models.quantization import check_quantization, expand_on_loading, stays_quantized
 from wmcore.errors import InputError
 
 _WHOLE_MODEL_FILES = ["model*.safetensors", "pytorch_model*.bin"]

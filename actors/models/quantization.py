@@ -4,7 +4,7 @@ import copy
 from importlib.util import find_spec
 from typing import Any
 
-from actors.architecture import text_config
+from actors.models.architecture import text_config
 from wmcore.errors import InputError
 
 # Their own kernels are code from the hub, so their weights are expanded to the model's dtype as they load.

@@ -12,9 +12,9 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from actors.engine import Prefill
+from actors.engine.interface import Prefill
+from actors.models.stop_strings import StopStrings
 from actors.settings import Sampling
-from actors.stop_strings import StopStrings
 from wmcore import Watermark
 from wmcore.distribution import Distribution
 from wmcore.sampler import Sampler

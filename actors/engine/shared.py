@@ -9,10 +9,10 @@ from torch import Tensor
 from transformers import AttentionInterface, Cache
 from transformers.modeling_outputs import BaseModelOutput
 
-from actors.architecture import layer_configs, prompt_type
-from actors.cpu_layers import replace_layers
-from actors.engine import Prefill, Step, padded
-from actors.shared_attention import Attend, Prompts, Suffixes, attention, current
+from actors.engine.attention import Attend, Prompts, Suffixes, attention, current
+from actors.engine.cpu_layers import replace_layers
+from actors.engine.interface import Prefill, Step, padded
+from actors.models.architecture import layer_configs, prompt_type
 
 _IMPLEMENTATION = "wmeval_shared"
 AttentionInterface.register(_IMPLEMENTATION, attention)

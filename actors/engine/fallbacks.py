@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from transformers.modeling_outputs import BaseModelOutput
 
-from actors.architecture import prompt_type
-from actors.engine import Prefill, Step, padded
+from actors.engine.interface import Prefill, Step, padded
+from actors.models.architecture import prompt_type
 
 
 def last_logits_only(model: Any, positions: int = 1) -> dict[str, int]:

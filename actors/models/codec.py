@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 from tokenizers import Tokenizer
 
-from actors.codec_fast import FastBackend
-from actors.codec_slow import SlowBackend
+from actors.models.codec_fast import FastBackend
+from actors.models.codec_slow import SlowBackend
 
 
 class Codec:

@@ -7,10 +7,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from actors.architecture import layer_configs, text_config
-from actors.engine import Engine
-from actors.fallback_engines import CacheEngine, PlainEngine
-from actors.shared_engine import SharedEngine
+from actors.engine.fallbacks import CacheEngine, PlainEngine
+from actors.engine.interface import Engine
+from actors.engine.shared import SharedEngine
+from actors.models.architecture import layer_configs, text_config
 
 
 @torch.inference_mode()

@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from actors.architecture import text_config
-from actors.checkpoint import Checkpoint
-from actors.quantization import check_quantization
+from actors.models.architecture import text_config
+from actors.models.checkpoint import Checkpoint
+from actors.models.quantization import check_quantization
 from actors.settings import Framing, SpecialTokens
 from wmcore.errors import InputError
 

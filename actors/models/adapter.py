@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import Any
 
-from actors.architecture import text_config
+from actors.models.architecture import text_config
 from wmcore.errors import InputError
 
 SETTINGS_FILE = "adapter_config.json"

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from actors.packed_linear import can_pack, packed
-from actors.shared_attention import current
+from actors.engine.attention import current
+from actors.engine.packed_linear import can_pack, packed
 
 _LLAMA_LAYERS = {"LlamaDecoderLayer", "MistralDecoderLayer", "Qwen2DecoderLayer"}  # All compute the same.
 

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 
-from actors.codec import Codec
+from actors.models.codec import Codec
 
 
 class StopStrings:

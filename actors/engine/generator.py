@@ -7,11 +7,11 @@ from typing import Any
 
 import torch
 
-from actors.decode import Answer, Row, decode
-from actors.engine_choice import choose_engine
-from actors.memory import PROMPT_TOKENS_PER_ROW, auto_batch_rows, free_bytes, is_out_of_memory
+from actors.engine.choice import choose_engine
+from actors.engine.decode import Answer, Row, decode
+from actors.models.memory import PROMPT_TOKENS_PER_ROW, auto_batch_rows, free_bytes, is_out_of_memory
+from actors.models.stop_strings import StopStrings
 from actors.settings import Sampling, SpecialTokens
-from actors.stop_strings import StopStrings
 
 
 class Generator:

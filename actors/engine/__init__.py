@@ -1,0 +1,1 @@
+"""The decode loop, and the paths by which it runs a model."""
