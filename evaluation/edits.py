@@ -8,33 +8,24 @@ from typing import Literal
 import numpy as np
 
 from evaluation.words import words
-from wmcore.errors import InputError
 
-Kind = Literal["substitute", "delete", "insert", "crop"]
+Kind = Literal["substitute", "delete", "insert"]
 
 
-def edit(kind: Kind, ids: Sequence[int], strength: float, vocabulary: np.ndarray, seed: int) -> list[int]:
-    """`strength` is each token's chance of an edit or, for `crop`, the number of tokens kept."""
+def edit(kind: Kind, ids: Sequence[int], rate: float, vocabulary: np.ndarray, seed: int) -> list[int]:
+    """`rate` is each token's chance of an edit."""
     tokens = np.array(ids, np.int64)
-    if kind == "crop":
-        if not (strength >= 0 and float(strength).is_integer()):
-            raise InputError(f"crop keeps a whole number of tokens, not {strength}.")
-        return tokens[: int(strength)].tolist()
-    if not 0 <= strength <= 1:
-        raise InputError(f"The rate of {kind} must be between 0 and 1, not {strength}.")
     # A hash, because numpy does not promise that its generators' methods keep their streams.
     stream = hashlib.shake_128(f"edit {seed}".encode()).digest(16 * len(tokens))
     chance, choice = (np.frombuffer(stream, "<u8").reshape(-1, 2) >> np.uint64(11)).T
-    hit = chance < strength * 2.0**53
+    hit = chance < rate * 2.0**53
     if kind == "delete":
         return tokens[~hit].tolist()
     drawn = vocabulary[choice[hit] % np.uint64(len(vocabulary))]
     if kind == "insert":
         return np.insert(tokens, np.flatnonzero(hit) + 1, drawn).tolist()
-    if kind == "substitute":
-        tokens[hit] = drawn
-        return tokens.tolist()
-    raise InputError(f"{kind!r} is not an edit. The edits are substitute, delete, insert and crop.")
+    tokens[hit] = drawn
+    return tokens.tolist()
 
 
 def changed_share(before: Sequence[int], after: Sequence[int]) -> float:

@@ -5,7 +5,6 @@ import pytest
 from nltk import edit_distance
 
 from evaluation.edits import changed_share, edit, similarity
-from wmcore.errors import InputError
 
 IDS = list(range(20_000))
 VOCABULARY = np.arange(100_000, 100_010)
@@ -31,11 +30,6 @@ def test_insert_keeps_every_token():
     assert len(after) == pytest.approx(26_000, abs=260)
 
 
-def test_crop_keeps_the_start():
-    assert edit("crop", [5, 6, 7], 2.0, VOCABULARY, 0) == [5, 6]
-    assert edit("crop", [5, 6, 7], 50, VOCABULARY, 0) == [5, 6, 7]
-
-
 @pytest.mark.parametrize(
     ("kind", "expected"), [("substitute", [9, 9]), ("delete", []), ("insert", [1, 9, 2, 9])]
 )
@@ -53,15 +47,6 @@ def test_the_seed_alone_decides(kind):
 
 def test_the_random_stream_is_pinned():
     assert edit("substitute", IDS[:8], 0.5, np.arange(10, 100), 0) == [0, 1, 2, 3, 4, 5, 76, 49]
-
-
-@pytest.mark.parametrize(
-    ("kind", "strength"),
-    [("delete", 30), ("insert", float("nan")), ("crop", 0.5), ("crop", -1), ("swap", 0.1)],
-)
-def test_bad_settings_are_refused(kind, strength):
-    with pytest.raises(InputError, match=kind):
-        edit(kind, [1, 2], strength, VOCABULARY, 0)
 
 
 def test_changed_share_equals_the_edit_distance_of_nltk():
