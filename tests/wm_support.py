@@ -9,7 +9,7 @@ from scipy import stats
 from wmcore import Gamma, Rule, Watermark
 from wmcore.distribution import Distribution
 from wmcore.rules import RULES
-from wmcore.sampler import Sampler
+from wmcore.samplers import sampler_for
 from wmcore.step import Step
 
 SCHEMES = ("ngram", "position", "fixed")
@@ -32,7 +32,11 @@ def step_of(p, rows, seed=0):
 
 def generate(watermark, dist, seeds, prefix=(1, 2, 3)):
     """One text per seed, whose token i is drawn from row i of `dist`."""
-    sampler, rows, steps = Sampler(watermark, seeds, [prefix] * len(seeds)), range(len(seeds)), []
+    sampler, rows, steps = (
+        sampler_for(watermark, seeds, [prefix] * len(seeds), (1.0, 0, 1.0)),
+        range(len(seeds)),
+        [],
+    )
     for step in range(len(dist.probs)):
         steps.append(sampler.draw(rows, step, dist.select(torch.full((len(seeds),), step))).tokens.tolist())
         sampler.advance(rows, steps[-1])

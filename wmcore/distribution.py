@@ -42,6 +42,12 @@ class Distribution:
         tokens = None if self.tokens is None else self.tokens.index_select(0, index)
         return Distribution(self.probs.index_select(0, index), tokens)
 
+    def dense(self, size: int) -> Tensor:
+        """[rows, size], with a column for every token."""
+        if self.tokens is None:
+            return self.probs
+        return self.probs.new_zeros(len(self.probs), size).scatter_(1, self.tokens, self.probs)
+
     def token_at(self, columns: Tensor) -> Tensor:
         return columns if self.tokens is None else self.tokens.gather(1, columns)
 

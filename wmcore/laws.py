@@ -44,6 +44,37 @@ class Gamma:
 
 
 @dataclass(frozen=True)
+class TwoExponentials:
+    """Each score is (1 − weight)·A + weight·B, for independent standard exponentials A and B."""
+
+    weight: float
+
+    def log_tail(self, total: Floats, n: Ints) -> Floats:
+        return np.array([self._log_tail(*pair) for pair in zip(total.tolist(), n.tolist(), strict=True)])
+
+    def centred(self, scores: Floats) -> Floats:
+        return self.strength(scores) - 0.5
+
+    def strength(self, scores: Floats) -> Floats:
+        return -np.expm1(self.log_tail(scores, np.ones(len(scores), np.int64)))
+
+    def _log_tail(self, total: float, n: int) -> float:
+        """All 2n exponentials add up to Gamma(2n), and the share that has the larger weight is Beta(n, n).
+
+        The two are independent, so the tail is a mean of gamma tails. It is taken over the share's logit,
+        where the integrand is a smooth bump and an even grid is exact to rounding. A large total moves the
+        bump to the right, by less than log(1 + 2·total/n).
+        """
+        reach, spacing = 30 / np.sqrt(n), 0.25 / np.sqrt(n)
+        logit = np.arange(-reach, reach + np.log1p(2 * max(total, 0) / n), spacing)
+        log_density = n * (special.log_expit(logit) + special.log_expit(-logit))
+        small = min(self.weight, 1 - self.weight)
+        scale = small + (1 - 2 * small) * special.expit(logit)
+        tails = Gamma().log_tail(total / scale, np.full(len(logit), 2 * n))
+        return min(np.logaddexp.reduce(log_density + tails) - np.logaddexp.reduce(log_density), 0.0)
+
+
+@dataclass(frozen=True)
 class Binomial:
     """Each score counts the successes in `trials` independent trials."""
 

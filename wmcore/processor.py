@@ -10,7 +10,7 @@ from wmcore.distribution import Distribution, check_sampling
 from wmcore.errors import InputError
 from wmcore.generate_call import GenerateCall, current_call
 from wmcore.keyed_rule import KeyedRule
-from wmcore.sampler import Sampler
+from wmcore.samplers import sampler_for
 
 
 class Processor:
@@ -37,7 +37,7 @@ class Processor:
             raise InputError("top_k 1 is greedy decoding, which leaves no room for a watermark")
         self._mark, self._sampling, self._pad = mark, (temperature, top_k, top_p), pad_token_id
         self._generator = None if seed is None else torch.Generator().manual_seed(seed)
-        self._sampler = Sampler(mark, [], [])
+        self._sampler = sampler_for(None, [], [], self._sampling)
         self._call: GenerateCall | None = None
         self._seen = torch.empty(0, 0)  # The last input.
         self._drawn: list[Tensor] = []  # The tokens of each step up to that input's, [rows, 1].
@@ -63,14 +63,14 @@ class Processor:
             self._call, self._call_start = call, ids.shape[1]
         self._seen = ids
         dist = Distribution.from_logits(scores, *self._sampling)
-        tokens = self._sampler.draw(range(len(ids)), len(self._drawn), dist).tokens[:, None]
+        tokens = self._sampler.draw(range(len(ids)), len(self._drawn), dist, scores).tokens[:, None]
         self._drawn.append(tokens.cpu())
         return torch.full_like(scores, -math.inf).scatter_(1, tokens, 0.0)
 
     def _begin(self, ids: Tensor) -> None:
         seeds = torch.randint(2**63 - 1, (len(ids),), generator=self._generator, device="cpu")
         prefixes = [list(dropwhile(lambda token: token == self._pad, row)) for row in ids.tolist()]
-        self._sampler = Sampler(self._mark, seeds.tolist(), prefixes)
+        self._sampler = sampler_for(self._mark, seeds.tolist(), prefixes, self._sampling)
         self._start, self._drawn = ids.shape[1], []
 
     def _follow(self, ids: Tensor) -> None:

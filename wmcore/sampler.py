@@ -26,11 +26,13 @@ class Draw:
 
     tokens: Tensor
     total_variation: Tensor  # From P. 0 on a step that is not watermarked, NaN if the rule gives none.
-    keys: list[int | None]  # Unsigned 64-bit, pool member included. None on a step not watermarked.
+    keys: list[int | None]  # Unsigned 64-bit, pool member included. None if not watermarked, or unknown.
 
 
 class Sampler:
     """All fresh randomness is a function of a generation's seed and the step. `mark` None samples from P."""
+
+    needs_logits = False  # Whether `draw` must be given the full logits as well as P.
 
     def __init__(
         self, mark: KeyedRule | None, seeds: Sequence[int], prefixes: Sequence[Sequence[int]]
@@ -43,7 +45,7 @@ class Sampler:
         self._members = member_words(members)
         self._histories = [History(*pair) for pair in zip(prefixes, offsets.tolist(), strict=True)]
 
-    def draw(self, rows: Sequence[int], step: int, dist: Distribution) -> Draw:
+    def draw(self, rows: Sequence[int], step: int, dist: Distribution, logits: Tensor | None = None) -> Draw:
         """The next token of generations `rows`; `dist` has a row for each. Never waits for the device."""
         if len(rows) != len(dist.probs):
             raise ValueError(f"{len(rows)} generations, but {len(dist.probs)} distributions")
@@ -91,10 +93,11 @@ class Sampler:
 
     def _choose(self, marked: bool, dist: Distribution, keys: Words, seeds: Words) -> tuple[Tensor, Tensor]:
         step = Step(dist, keys, seeds)
-        if marked and self._mark:
-            columns, variation = self._mark.rule.draw(step)
-        else:
-            columns, variation = step.sample(step.p), None
+        columns, variation = self._draw_marked(step, keys) if marked else (step.sample(step.p), None)
         if variation is None:
             variation = step.p.new_full((len(keys),), math.nan if marked else 0.0)
         return dist.token_at(columns.reshape(-1, 1))[:, 0], variation.reshape(-1).float()
+
+    def _draw_marked(self, step: Step, keys: Words) -> tuple[Tensor, Tensor | None]:
+        assert self._mark
+        return self._mark.rule.draw(step)

@@ -110,5 +110,38 @@ class Fixed:
         return hash_contexts(secret, self.label, (_pack([index]) for index in range(self.fixed_keys)))
 
 
-Scheme = Ngram | Position | Fixed
+@dataclass(frozen=True)
+class Window:
+    """The last `width` tokens, as other libraries take them. Their rules set it, and a spec cannot."""
+
+    width: int
+    reads_prompt: bool = False  # Whether the first contexts are taken from the prompt.
+    min_tokens: int = 0  # Steps with fewer tokens before them, the prompt's included, are not watermarked.
+    padding: int | None = None  # Fills the first contexts. Without it, those steps are not watermarked.
+    memory: int | None = 0  # A context that occurred within this many steps is skipped. None has no limit.
+    remembers_prompt: bool = False  # Whether the contexts within the prompt count as having occurred.
+    label = "window"
+
+    def context(self, history: History, step: int) -> bytes | None:
+        if len(history.tokens) < self.min_tokens:
+            return None
+        if self.padding is None and not self.reads_prompt and step < self.width:
+            return None
+        tokens = history.tokens[0 if self.reads_prompt or self.remembers_prompt else history.start :]
+        if self.padding is not None:
+            tokens = [self.padding] * self.width + tokens
+        last = len(tokens) - self.width
+        return None if self._occurred(tokens, last) else _pack(tokens[last:])
+
+    def _occurred(self, tokens: list[int], last: int) -> bool:
+        """Whether the context that starts at `last` also starts at one of the remembered places before it."""
+        context, at = tokens[last:], 0 if self.memory is None else max(last - self.memory, 0)
+        while at < last and (at := tokens.index(context[0], at)) < last:
+            if tokens[at : at + self.width] == context:
+                return True
+            at += 1
+        return False
+
+
+Scheme = Ngram | Position | Fixed | Window
 SCHEMES: dict[str, type[Scheme]] = {"ngram": Ngram, "position": Position, "fixed": Fixed}

@@ -10,11 +10,15 @@ from collections.abc import Iterable, Mapping
 from importlib.metadata import entry_points
 from typing import Any
 
+from wmcore.deployed import DEPLOYED, Deployed
+from wmcore.deployed.key import Key
+from wmcore.deployed.user_code import Code
 from wmcore.errors import InputError
 from wmcore.rule import Rule, defines
 from wmcore.rules import RULES
 from wmcore.schemes import SCHEMES, Ngram, Scheme
 
+_BUILT_IN: dict[str, type[Rule]] = {**RULES, **DEPLOYED}
 _COMMON = ("rule", "keys", "pool")
 _SCHEME_OF = {field.name: name for name, scheme in SCHEMES.items() for field in dataclasses.fields(scheme)}
 _KINDS = {"float": "a finite number", "int": "a whole number", "bool": "true or false", "str": "text"}
@@ -47,8 +51,11 @@ def read_spec(spec: Mapping[str, Any]) -> tuple[str, Rule, Scheme, int]:
     if not isinstance(spec, Mapping):
         raise InputError(f"a watermark is a mapping such as {{rule: gumbel}}, not {type(spec).__name__}")
     if "rule" not in spec:
-        raise InputError(f"a watermark needs the key 'rule', one of: {', '.join(RULES)}")
+        raise InputError(f"a watermark needs the key 'rule', one of: {', '.join(_BUILT_IN)}")
     name, rule = _find_rule(spec["rule"])
+    if name in DEPLOYED:
+        deployed = _build_deployed(name, spec)
+        return name, deployed, deployed.window, 1
     _check_rule(name, rule)
     keys = typed("keys", spec.get("keys", "ngram"), "str")
     if keys not in SCHEMES:
@@ -85,16 +92,46 @@ def _build(cls: Any, spec: Mapping[str, Any]) -> Any:
     return cls(**values)
 
 
+def _build_deployed(name: str, spec: Mapping[str, Any]) -> Deployed:
+    cls: Any = DEPLOYED[name]
+    kinds = cls.spec_keys()
+    for key in spec:
+        if "key" in kinds and (key == "hashing_key" or (key == "keys" and "key" in cls.kinds.lists)):
+            raise InputError(f"rule {name} takes its key as `key`, not as `{key}`")
+        if key in ("keys", "pool", *_SCHEME_OF):
+            raise InputError(f"{key} does not apply to rule: {name}, which has a key scheme of its own")
+        if key != "rule" and key not in kinds:
+            raise unknown("watermark key", key, kinds)
+    for field in dataclasses.fields(cls):
+        if field.name not in spec and field.default is field.default_factory is dataclasses.MISSING:
+            raise InputError(f"rule {name} needs the key {field.name!r}")
+    return cls(**{key: _deployed_value(key, spec[key], kinds[key]) for key in kinds if key in spec})
+
+
+def _deployed_value(name: str, value: Any, kind: str) -> Any:
+    if kind == "Key":
+        return Key.from_setting(value)
+    if kind == "Code":
+        return Code.from_setting(name, value)
+    if kind == "dict":
+        if not isinstance(value, Mapping) or not all(isinstance(key, str) for key in value):
+            raise InputError(f"{name} must be a mapping from names to values")
+        return dict(value)
+    if value is None and kind.endswith(" | None"):
+        return None
+    return typed(name, value, kind.removesuffix(" | None"))
+
+
 def _find_rule(rule: Any) -> tuple[str, Any]:
     if isinstance(rule, type):
-        built_in = [name for name, cls in RULES.items() if cls is rule]
+        built_in = [name for name, cls in _BUILT_IN.items() if cls is rule]
         return built_in[0] if built_in else f"{rule.__module__}:{rule.__qualname__}", rule
     name = typed("rule", rule, "str")
-    if name in RULES:
-        return name, RULES[name]
+    if name in _BUILT_IN:
+        return name, _BUILT_IN[name]
     installed = {} if ":" in name else {point.name: point for point in entry_points(group="wmeval.rules")}
     if ":" not in name and name not in installed:
-        raise unknown("rule", name, [*RULES, *installed])
+        raise unknown("rule", name, [*_BUILT_IN, *installed])
     try:
         return name, installed[name].load() if installed else pkgutil.resolve_name(name)
     except (ImportError, AttributeError, SyntaxError, ValueError) as error:

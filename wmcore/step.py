@@ -22,7 +22,8 @@ class Step:
 
     def __init__(self, dist: Distribution, keys: Words, seeds: Words) -> None:
         self.p = dist.probs.detach()
-        self._tokens, self._keys, self._seeds = dist.tokens, keys, seeds
+        self.tokens = dist.tokens  # None if column t is token t.
+        self._keys, self._seeds = keys, seeds
         self._streams = 0
         self._wide = dist.tokens is None and self.p.is_cpu and self.p.shape[1] >= WIDE
 
@@ -82,9 +83,9 @@ class Step:
 
     @cached_property
     def _words(self) -> Tensor:
-        if self._tokens is None:
+        if self.tokens is None:
             return ranks.token_words(torch.arange(self.p.shape[1], device=self.p.device))
-        return ranks.token_words(self._tokens)
+        return ranks.token_words(self.tokens)
 
     @cached_property
     def _ranks(self) -> Tensor:

@@ -6,6 +6,9 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, replace
 from typing import TYPE_CHECKING, Any
 
+from wmcore.deployed import DEPLOYED, Deployed
+from wmcore.deployed.base import Named
+from wmcore.deployed.key import KeyValue
 from wmcore.detectors import alignment, sums
 from wmcore.detectors.detection import Detection, as_text
 from wmcore.errors import InputError
@@ -14,6 +17,7 @@ from wmcore.randomness import stretch
 from wmcore.rule import defines
 from wmcore.schemes import Fixed
 from wmcore.settings import read_spec, typed, unknown
+from wmcore.traits import SettingKinds, Traits
 
 # Torch is imported only by the methods that need it: most detectors do not use it.
 if TYPE_CHECKING:
@@ -23,6 +27,7 @@ if TYPE_CHECKING:
 _NEEDS = {
     "alignment": "keys: fixed",
     "likelihood": "a distortion-free rule that gives its watermarked distribution",
+    "vendor": "another library's watermark, whose own detector gives a score without training",
 }
 
 
@@ -41,12 +46,42 @@ class Watermark(KeyedRule):
         """From a spec such as `{"rule": "beta", "beta": 0.1}`. Raises InputError for a wrong one."""
         return cls(*read_spec(spec), _stretched(secret))
 
+    @staticmethod
+    def setting_kinds(rule: object) -> SettingKinds:
+        """For the value of a spec's `rule`, whatever that is, before the rest of the spec is read."""
+        return DEPLOYED[rule].kinds if isinstance(rule, str) and rule in DEPLOYED else SettingKinds()
+
     def with_secret(self, secret: bytes) -> Watermark:
-        return replace(self, secret=_stretched(secret))
+        """The same watermark under an independent key. A `key` that the spec gave is dropped."""
+        rule = self.rule.following_secret() if isinstance(self.rule, Deployed) else self.rule
+        return replace(self, rule=rule, secret=_stretched(secret))
+
+    def for_model(
+        self, vocab_size: int | None = None, device: Any = None, tokenizer: Any = None
+    ) -> Watermark:
+        """With the facts about the model that its rule depends on. What is already set stays as it is."""
+        if not isinstance(self.rule, Deployed):
+            return self
+        size = None if vocab_size is None else typed("vocab_size", vocab_size, "int")
+        device_type = None if device is None else str(device).partition(":")[0]
+        return replace(
+            self, rule=self.rule.for_model(vocab_size=size, device=device_type, tokenizer=tokenizer)
+        )
+
+    @property
+    def key(self) -> KeyValue | None:
+        """What to configure vLLM or transformers with, for this same watermark. None for other rules."""
+        return self.rule.key_value(self.secret) if isinstance(self.rule, Named) else None
+
+    @property
+    def traits(self) -> Traits:
+        return self.rule.traits if isinstance(self.rule, Deployed) else Traits()
 
     @property
     def settings(self) -> dict[str, Any]:
         """The spec with every default filled in."""
+        if isinstance(self.rule, Deployed):
+            return {"rule": self.rule_name, **self.rule.settings}
         rule: Any = self.rule
         keys = {"keys": self.scheme.label, **asdict(self.scheme)}
         return {"rule": self.rule_name, **asdict(rule), **keys, "pool": self.pool}
@@ -58,6 +93,9 @@ class Watermark(KeyedRule):
 
     @property
     def detectors(self) -> tuple[str, ...]:
+        """Those that apply. The first is the default."""
+        if isinstance(self.rule, Deployed):
+            return self.rule.detectors
         applies = {
             "exact": True,
             "hoeffding": True,
@@ -84,19 +122,32 @@ class Watermark(KeyedRule):
         return Processor(self, temperature, top_k, top_p, seed, pad_token_id)
 
     def detect(
-        self, token_ids: Sequence[Sequence[int]], detector: str = "exact", **options: Any
+        self,
+        token_ids: Sequence[Sequence[int]],
+        detector: str | None = None,
+        *,
+        texts: Sequence[str] | None = None,
+        **options: Any,
     ) -> Detection:
-        """A p-value for each text: its continuation's tokens, with no prompt and no padding."""
+        """A p-value for each text: its continuation's tokens, with no prompt and no padding.
+
+        `texts` are the same continuations as strings, for an external detector that reads those.
+        """
+        detector = self.detectors[0] if detector is None else detector
         self._require(detector)
         if detector == "likelihood":
             raise InputError("the likelihood detector needs the model's distributions: use detect_likelihood")
         for option in options:
             if (detector, option) != ("alignment", "resamples"):
                 raise InputError(f"{detector} has no option {option!r}; only alignment takes 'resamples'")
-        texts = [as_text(ids) for ids in token_ids]
+        ids = [as_text(text) for text in token_ids]
+        if texts is not None and (isinstance(texts, str) or len(texts) != len(ids)):
+            raise InputError("texts must be a list with one string for each list of token ids")
+        if isinstance(self.rule, Deployed):
+            return self.rule.run_detector(self.secret, detector, ids, texts)
         if detector == "alignment":
-            return alignment.detect(self, texts, typed("resamples", options.get("resamples", 1000), "int"))
-        return sums.exact(self, texts) if detector == "exact" else sums.hoeffding(self, texts)
+            return alignment.detect(self, ids, typed("resamples", options.get("resamples", 1000), "int"))
+        return sums.exact(self, ids) if detector == "exact" else sums.hoeffding(self, ids)
 
     def detect_likelihood(
         self, token_ids: Sequence[int], dist: Distribution, prefix: Sequence[int]
@@ -109,11 +160,18 @@ class Watermark(KeyedRule):
 
     def token_strengths(self, token_ids: Sequence[int]) -> list[float | None]:
         """Each token's score as a null quantile, or None if unscored, at the best offset and member."""
+        if isinstance(self.rule, Deployed):
+            return self.rule.strengths(self.secret, as_text(token_ids))
         return sums.strengths(self, as_text(token_ids))
 
     def _require(self, detector: str) -> None:
         if detector in self.detectors:
             return
+        if isinstance(self.rule, Deployed) and detector in ("exact", "hoeffding", "alignment", "likelihood"):
+            raise InputError(
+                f"the {detector} detector does not apply to rule: {self.rule_name}; "
+                f"use {' or '.join(self.detectors)}"
+            )
         if detector in _NEEDS:
             raise InputError(f"the {detector} detector needs {_NEEDS[detector]}")
         raise unknown("detector", detector, self.detectors)

@@ -15,6 +15,7 @@ MARKS = [
     {"rule": "gumbel", "keys": "fixed"},
     {"rule": "gumbel", "pool": 64},
     {"rule": "beta", "ngram": 1},  # Fresh randomness, and contexts that a rejected draft must give back.
+    {"rule": "vllm", "algorithm": "dual_key_gumbel", "context_width": 1, "deduplicate_contexts": "all"},
 ]
 
 

@@ -32,6 +32,7 @@ def search(mark: KeyedRule, texts: list[Ints], score: Score) -> Iterator[Match]:
         for group in _groups([text[: len(ring)] for text in texts], _TABLE // len(ring)):
             yield from _best_offsets(group, ring, members, score)
         return
+    assert isinstance(mark.scheme, Ngram | Position)
     share_keys = not reads_r(mark.rule.score)
     for group in _groups(texts, _BLOCK):
         places, keys = _scored_keys(mark.secret, mark.scheme, group, share_keys)
