@@ -18,6 +18,7 @@ from actors.settings import Sampling
 from wmcore import Watermark
 from wmcore.distribution import Distribution
 from wmcore.sampler import Sampler
+from wmcore.samplers import sampler_for
 
 
 @dataclass(frozen=True)
@@ -36,7 +37,8 @@ class Answer:
     tokens: list[int] = field(default_factory=list)
     finish: str = "length"
     log_probabilities: list[float] = field(default_factory=list)
-    keys: list[int] = field(default_factory=list)  # of the watermarked steps
+    keys: list[int] = field(default_factory=list)  # of the watermarked steps; an external rule gives none
+    watermarked_steps: int = 0
     total_variation: float = 0.0  # summed over the watermarked steps
     excess_characters: int = 0  # at the end of the last token, where a stop string begins
 
@@ -55,7 +57,7 @@ def decode(
     stops: StopStrings | None = None,
 ) -> list[Answer]:
     """`prefixes`: what the decoder has seen, per prompt. `share=False` measures what sharing gains."""
-    arms = _group_by_mark(rows, prefixes)
+    arms = _group_by_mark(rows, prefixes, sampling)
     answers = [Answer() for _ in rows]
     nodes = [row.prompt for row in rows]
     step_model = prefill.branch(len(rows), sampling.max_new_tokens - 1)
@@ -97,14 +99,15 @@ class _Arm:
     live: list[int]  # indices into `rows`
 
 
-def _group_by_mark(rows: Sequence[Row], prefixes: Sequence[Sequence[int]]) -> list[_Arm]:
+def _group_by_mark(rows: Sequence[Row], prefixes: Sequence[Sequence[int]], sampling: Sampling) -> list[_Arm]:
     groups: dict[int, list[int]] = {}
     for number, row in enumerate(rows):
         groups.setdefault(id(row.mark), []).append(number)
-    arms = []
+    arms, shaping = [], (sampling.temperature, sampling.top_k, sampling.top_p)
     for members in groups.values():
         seeds, seen = [rows[m].seed for m in members], [prefixes[rows[m].prompt] for m in members]
-        arms.append(_Arm(Sampler(rows[members[0]].mark, seeds, seen), members, list(range(len(members)))))
+        sampler = sampler_for(rows[members[0]].mark, seeds, seen, shaping)
+        arms.append(_Arm(sampler, members, list(range(len(members)))))
     return arms
 
 
@@ -113,14 +116,18 @@ def _draw(
 ) -> list[tuple[int | None, float, float, float]]:
     """For each live row: its key, its token, that token's log-probability, and the total variation."""
     index, logits = torch.tensor(nodes, device=logits.device), logits.float()
+    parts = index.split([len(arm.live) for arm in arms])
+    # An external processor gets the model's own logits, as it would from transformers' `generate`.
+    raw = logits.clone() if any(arm.sampler.needs_logits for arm in arms) else None
     torch.log_softmax(logits, -1, out=logits)  # In place, since they are the step's largest tensor.
     if step < sampling.min_new_tokens:
-        logits.index_fill_(1, end_ids.to(logits.device), -torch.inf)
+        for scores in [logits] if raw is None else [logits, raw]:
+            scores.index_fill_(1, end_ids.to(logits.device), -torch.inf)
     distribution = Distribution.from_logits(logits, sampling.temperature, sampling.top_k, sampling.top_p)
-    draws = [
-        arm.sampler.draw(arm.live, step, distribution.select(part))
-        for arm, part in zip(arms, index.split([len(arm.live) for arm in arms]), strict=True)
-    ]
+    draws = []
+    for arm, part in zip(arms, parts, strict=True):
+        given = raw[part] if raw is not None and arm.sampler.needs_logits else None
+        draws.append(arm.sampler.draw(arm.live, step, distribution.select(part), given))
     tokens = torch.cat([draw.tokens for draw in draws])
     log_probabilities = logits[index, tokens].double()
     variation = torch.cat([draw.total_variation for draw in draws])
@@ -136,6 +143,8 @@ def _record(
         raise FloatingPointError("the model's logits are not finite; try another model.dtype")
     if key is not None:
         answer.keys.append(key)
+    if key is not None or distance:  # An external rule's step counts if it changed the distribution.
+        answer.watermarked_steps += 1
         answer.total_variation += distance
     if token in ends:
         answer.finish = "stop"
