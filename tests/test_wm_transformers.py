@@ -19,7 +19,7 @@ PROMPT = torch.tensor([[5, 9, 31, 77]])
 GREEN = [
     {},
     {"context_width": 3, "greenlist_ratio": 0.4, "bias": 3.0},
-    {"seeding_scheme": "selfhash"},
+    {"seeding_scheme": "selfhash", "bias": 5.0},  # With no context, only distinct tokens are evidence.
     {"seeding_scheme": "selfhash", "context_width": 3, "bias": 3.0},
 ]
 
