@@ -1,5 +1,6 @@
 """Plain settings that replicas are given. Importing them costs no torch."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -29,6 +30,20 @@ class Framing:
     date: str | None = None  # What a chat template takes for the present time, in ISO format.
     placeholder: str = PLACEHOLDER  # Where the prompt's own text goes in the template.
 
+    def filled(self, messages: list[dict[str, Any]], fields: Mapping[str, str]) -> list[dict[str, Any]]:
+        """The conversation with its system prompt, and the user's last message in the template."""
+        messages = list(messages)
+        if self.template:
+            last = max(place for place, message in enumerate(messages) if message["role"] == "user")
+            values = {f"{{{name}}}": value for name, value in fields.items()}
+            values[self.placeholder] = messages[last]["content"]
+            # In one pass, so that braces in the data stay text.
+            text = re.sub("|".join(map(re.escape, values)), lambda found: values[found[0]], self.template)
+            messages[last] = messages[last] | {"content": text}
+        if self.system and messages[0]["role"] not in ("system", "developer"):
+            messages.insert(0, {"role": "system", "content": self.system})
+        return messages
+
 
 @dataclass(frozen=True)
 class PromptText:
@@ -37,6 +52,9 @@ class PromptText:
     text: str
     fields: Mapping[str, str] = field(default_factory=dict)
     messages: Sequence[Mapping[str, Any]] = ()
+
+    def conversation(self) -> list[dict[str, Any]]:
+        return [dict(message) for message in self.messages or [{"role": "user", "content": self.text}]]
 
 
 @dataclass(frozen=True)

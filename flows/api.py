@@ -109,7 +109,7 @@ class Run:
 
     @_leaving_no_trace()
     def detect(
-        self, arm: str, texts: Sequence[str], detector: str = "exact", *, changes: Sequence[str] = ()
+        self, arm: str, texts: Sequence[str], detector: str | None = None, *, changes: Sequence[str] = ()
     ) -> pd.DataFrame:
         """`log10_p` and `scored_tokens` for each text, under the arm's watermark."""
         return pd.DataFrame(

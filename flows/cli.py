@@ -13,7 +13,7 @@ from typing import Annotated, Any
 
 import typer
 
-from actors.models.hub_errors import hub_was_unavailable
+from actors.models.hub_errors import was_unavailable
 from flows import terminal
 from flows.errors import RunError
 from wmcore.errors import InputError
@@ -190,7 +190,7 @@ def detect(
     arm: Annotated[str, typer.Option(metavar="NAME", help="The arm whose watermark to look for.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines.")] = False,
     column: Annotated[str, typer.Option(help="The column that holds the texts.")] = "text",
-    detector: Annotated[str, typer.Option(help="exact, hoeffding or alignment.")] = "exact",
+    detector: Annotated[str | None, typer.Option(help="Default: exact, or an external arm's own.")] = None,
     file_format: Format = None,
     encoding: Encoding = None,
     delimiter: Delimiter = None,
@@ -259,9 +259,7 @@ def _command() -> Iterator[None]:
             yield
     except (InputError, RunError) as error:
         print(f"error: {error}", file=sys.stderr)
-        raise typer.Exit(
-            2 if isinstance(error, InputError) and not hub_was_unavailable(error) else 1
-        ) from None
+        raise typer.Exit(2 if isinstance(error, InputError) and not was_unavailable(error) else 1) from None
     except KeyboardInterrupt:
         print("Interrupted. What is finished is kept, and the same command resumes.", file=sys.stderr)
         raise typer.Exit(1) from None

@@ -5,7 +5,7 @@ import os
 from dataclasses import dataclass
 
 from flows.cluster.connect import Cluster, connect
-from flows.cluster.dispatch import replica_count, reservation_for, run_jobs
+from flows.cluster.dispatch import replica_count, run_jobs
 from flows.cluster.jobs import Job
 from flows.folder import identity
 from flows.folder.files import (
@@ -22,6 +22,7 @@ from flows.folder.inventory import Inventory
 from flows.folder.models import watermarks
 from flows.log import say, warn
 from flows.spec.sections import Spec
+from flows.stages.backends import generator_reservation
 from flows.stages.plan import plan_run, shard_layout
 from flows.stages.reopen import refuse_foreign_code, rules_in
 from flows.stages.score import Scorers, scoring_jobs, set_up_scorers
@@ -42,19 +43,25 @@ def run(spec: Spec, spec_folder: str, store: Store, address: str | None, trust_c
         record = identity.resumed(stored, plan.record, store.location) if stored else plan.record
         if stored and not trust_code:
             refuse_foreign_code(Folder(store, stored), {*rules_in(record)} - {*rules_in(plan.record)})
-        scorers = set_up_scorers(record, plan.prompts, plan.prompter.codec)
+        scorers = set_up_scorers(record, plan.prompts, plan.codec)
         for note in record.notes:
             warn(note)
         with connect(address) as cluster:
+            if not stored or not (record.device or record.served):
+                reservation = generator_reservation(record)
+                record.device = None if record.served else "cuda" if reservation.gpus else "cpu"
             if not stored:
-                reservation, record.location = reservation_for(record), os.path.realpath(store.location)
+                record.location = os.path.realpath(store.location)
                 record.layout = shard_layout(record, bool(reservation.gpus), replica_count(reservation))
             folder = Folder(store, record)
             folder.save_record()  # First, since it is what marks the other files as ours.
             folder.write(PROMPTS, plan.prompts)
-            if not store.names(TOKENIZER) or not record.replicas:
-                folder.save_codec(plan.prompter.codec)
+            if plan.codec and (not store.names(TOKENIZER) or not record.replicas):
+                folder.save_codec(plan.codec)
             run_jobs(folder, cluster, missing_jobs(folder, scorers, generate=True))
+            if record.served:  # Only now is it known whether perplexity needs a judge.
+                scorers = set_up_scorers(record, plan.prompts, plan.codec)
+                run_jobs(folder, cluster, missing_jobs(folder, scorers, generate=False))
             return publish(folder, cluster)
 
 

@@ -53,7 +53,7 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
     """`out` is where the scratch folder is made, and then removed."""
     plan = plan_run(spec, spec_folder)
     whole = plan.record
-    scorers = set_up_scorers(whole, plan.prompts, plan.prompter.codec)
+    scorers = set_up_scorers(whole, plan.prompts, plan.codec)
     rewrites = sum(len(s._checkpoints) for s in scorers.values() if s.kind == "attack")
     lengths = plan.prompts["input_ids"].combine_chunks().value_lengths().to_pylist()
     by_length = sorted(range(len(lengths)), key=lengths.__getitem__)
@@ -69,9 +69,7 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
         small = _folder(
             f"{at}/scored", plan, chosen, reservation, _affordable(whole, len(chosen), rewrites, pace)
         )
-        timings = _run_every_stage(
-            small, set_up_scorers(small.record, plan.prompts, plan.prompter.codec), cluster
-        )
+        timings = _run_every_stage(small, set_up_scorers(small.record, plan.prompts, plan.codec), cluster)
         replicas, cpus = replica_count(reservation), max(1, sum(node.cpus for node in live_nodes()))
 
     # The timed replica had a CPU to itself, which those that reserve a fraction of one will not.
@@ -106,7 +104,7 @@ def _folder(
     folder = Folder(Store(location), record)
     folder.save_record()
     folder.write(PROMPTS, plan.prompts.take(chosen))
-    folder.save_codec(plan.prompter.codec)
+    folder.save_codec(plan.codec)
     return folder
 
 

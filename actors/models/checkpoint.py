@@ -133,7 +133,7 @@ class Checkpoint:
 
     def config(self) -> Any:
         """Refuses a model that could not generate text here. No weights are fetched."""
-        config, folder = self._stated_config(), self.folder()
+        config, folder = self.stated_config(), self.folder()
         check_architecture(self.name, config)
         if base := self.base():
             self._check_base(base)
@@ -149,18 +149,24 @@ class Checkpoint:
 
     def _check_base(self, base: "Checkpoint") -> None:
         check_adapter(self.name, self.folder())
-        if stays_quantized(base._stated_config()):
+        if stays_quantized(base.stated_config()):
             raise InputError(
                 f"merging the adapter {self.name} into the quantized {base.name} would round its changes "
                 f"away; name the unquantized model as base_model_name_or_path in {SETTINGS_FILE}"
             )
 
-    def _stated_config(self) -> Any:
+    def stated_config(self) -> Any:
         from transformers import AutoConfig
 
         config = self._load(AutoConfig, "configuration", self._folder_with(["config.json"]))
         drop_hub_kernels(config)
         return without_unusable_towers(config)
+
+    @property
+    def has_local_weights(self) -> bool:
+        """Whether it could be loaded without a download."""
+        path = Path(self.name)
+        return not self.on_hub and (not path.is_dir() or holds(path, WEIGHT_FILES + ADAPTER_WEIGHTS))
 
     def generation_config(self) -> Any:
         from transformers import GenerationConfig
@@ -178,7 +184,7 @@ class Checkpoint:
         if not holds(folder, VOCABULARY_FILES):
             raise InputError(f"the model {self.name} has no tokenizer files")
         # The architecture has a say in the tokenizer's class, and an adapter's folder may not state it.
-        options = {"config": self._stated_config()} if self.base() else {}
+        options = {"config": self.stated_config()} if self.base() else {}
         return self._load(AutoTokenizer, "tokenizer", folder, **options)
 
     def model(self, dtype: str = "auto", gpus: float = 0) -> Any:
@@ -197,7 +203,7 @@ class Checkpoint:
         import transformers as hf
 
         folder, tokens = self.folder(weights=True), text_config(config).vocab_size
-        shapes, loader, stored = saved_shapes(self.name, folder), model_class(config), base._stated_config()
+        shapes, loader, stored = saved_shapes(self.name, folder), model_class(config), base.stated_config()
         # An adapter names layers as the class that it was trained in does.
         with_images = type(config) in hf.MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING
         if with_images and any(".language_model." in key for key in shapes):

@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable, Iterator
 from typing import TypeVar
 
-from wmcore.errors import InputError
+from wmcore.errors import InputError, UnavailableError
 
 T = TypeVar("T")
 TRIES = 5
@@ -16,16 +16,9 @@ _LONGEST_WAIT_SECONDS = 60
 _NETWORK_FAULTS = {"TransportError", "XetDownloadError", "ConnectionError", "TimeoutError"}
 
 
-class HubUnavailableError(InputError):
-    """The hub is busy or out of reach. A worker's job is retried, and a command exits with 1.
-
-    It is an InputError so that whatever can do without a model, as stored scores can, still does.
-    """
-
-
-def hub_was_unavailable(error: BaseException) -> bool:
+def was_unavailable(error: BaseException) -> bool:
     """Callers raise their own errors from ours, to say where in the spec the model is named."""
-    return any(isinstance(cause, HubUnavailableError) for cause in _causes(error))
+    return any(isinstance(cause, UnavailableError) for cause in _causes(error))
 
 
 def ask_hub(request: Callable[[], T], problem: str) -> T:
@@ -45,7 +38,7 @@ def ask_hub(request: Callable[[], T], problem: str) -> T:
             if wait is None:
                 raise InputError(f"{problem}: {reason}") from error
             if tries == TRIES:
-                raise HubUnavailableError(
+                raise UnavailableError(
                     f"{problem} in {TRIES} tries: {reason}\nIf this machine is offline, first run "
                     "`wmeval fetch` on one that is online and shares its cache."
                 ) from error

@@ -2,14 +2,13 @@
 
 import datetime
 import functools
-import re
 from typing import Any
 
 import jinja2
 
 from actors.models.checkpoint import Checkpoint
 from actors.models.codec import Codec
-from actors.models.special_tokens import context_length, special_tokens
+from actors.models.special_tokens import context_length, decoder_length, special_tokens
 from actors.settings import Framing, PromptText
 from wmcore.errors import InputError
 
@@ -41,9 +40,10 @@ class Prompter:
         """The longest input that leaves room for `new_tokens`; None if the model states no limit."""
         if self.context is None:
             return None
-        room = self.context - new_tokens - len(self.special.start)
+        positions = decoder_length(self.config) or self.context
+        room = positions - new_tokens - len(self.special.start)
         if room < (-1 if self.encoder_decoder else 1):
-            raise InputError(f"max_new_tokens is {new_tokens}, but {self.name} has {self.context} positions")
+            raise InputError(f"max_new_tokens is {new_tokens}, but {self.name} has {positions} positions")
         return self.context if self.encoder_decoder else room
 
     def encode(self, prompt: PromptText | str, limit: int | None) -> tuple[list[int], bool]:
@@ -52,9 +52,7 @@ class Prompter:
         The longest of the prompt's fields and messages loses its end. The template is never cut.
         """
         prompt = PromptText(prompt) if isinstance(prompt, str) else prompt
-        messages = [
-            dict(message) for message in prompt.messages or [{"role": "user", "content": prompt.text}]
-        ]
+        messages = prompt.conversation()
         fields = dict(prompt.fields)
         parts = [*((message, "content") for message in messages), *((fields, name) for name in fields)]
         ids, cut = self._tokens(self._framed(messages, fields)), False
@@ -73,19 +71,8 @@ class Prompter:
         return ids, cut
 
     def _framed(self, messages: list[dict[str, Any]], fields: dict[str, str]) -> str:
-        framing, messages = self.framing, list(messages)
-        if framing.template:
-            last = max(place for place, message in enumerate(messages) if message["role"] == "user")
-            values = {f"{{{name}}}": value for name, value in fields.items()}
-            values[framing.placeholder] = messages[last]["content"]
-            # In one pass, so that braces in the data stay text.
-            filled = re.sub(
-                "|".join(map(re.escape, values)), lambda found: values[found[0]], framing.template
-            )
-            messages[last] = messages[last] | {"content": filled}
-        if framing.system and messages[0]["role"] not in ("system", "developer"):
-            messages.insert(0, {"role": "system", "content": framing.system})
-        return self._chat(messages) if framing.chat else "\n\n".join(m["content"] for m in messages)
+        messages = self.framing.filled(messages, fields)
+        return self._chat(messages) if self.framing.chat else "\n\n".join(m["content"] for m in messages)
 
     def _chat(self, messages: list[dict[str, Any]]) -> str:
         options = dict(self.framing.chat_options)

@@ -26,7 +26,9 @@ def run_jobs(folder: Folder, cluster: Cluster, jobs: Sequence[Job]) -> None:
 
     if not jobs:
         return
-    reservation = reservation_for(folder.record) if any(job.pool for job in jobs) else None
+    reservation = (
+        reservation_for(folder.record) if any(job.pool and not job.pool.reservation for job in jobs) else None
+    )
     # Only this driver's folder can hold this file, so a worker that sees it sees the same folder.
     token = f".probe-{uuid.uuid4().hex}"
     folder.store.write(token, b"")

@@ -24,6 +24,8 @@ class Pool:
     load: Callable[[float], Any]
     # A small model never needs more than one GPU, however many the generator takes.
     small: bool = False
+    # For actors that hold no model, in place of the spec's `resources`.
+    reservation: Reservation | None = None
 
 
 @dataclass(eq=False)

@@ -110,9 +110,10 @@ class Scheduler:
             raise JobError("Ray has stopped. What is finished is kept, and the same command resumes.")
         for pool in filter(None, list(self.ready)):
             if pool not in self.pools:
-                assert self.reservation
-                gpus = min(self.reservation.gpus, 1) if pool.small else self.reservation.gpus
-                self.pools[pool] = Replicas(dataclasses.replace(self.reservation, gpus=gpus))
+                reservation = pool.reservation or self.reservation
+                assert reservation
+                gpus = min(reservation.gpus, 1) if pool.small else reservation.gpus
+                self.pools[pool] = Replicas(dataclasses.replace(reservation, gpus=gpus))
             self._staff(pool, sum(node.fits(self.pools[pool].reservation) for node in nodes))
         # Two tasks a CPU keep each one busy. But tasks that wait would have an autoscaler rent GPUs for them.
         room = int((1 if self.autoscaling else 2) * max(1, sum(node.cpus for node in nodes)))
@@ -131,7 +132,8 @@ class Scheduler:
         for _ in range(replicas.wanted(len(queue), room, self.autoscaling)):
             cpus, gpus = replicas.reservation.cpus, replicas.reservation.gpus
             hold = functools.partial(worker.hold, pool.load, cpus, gpus, replicas.halvings)
-            self._send(None, pool, replicas.add(), hold)
+            start = functools.partial(worker.hold_plainly, pool.load) if pool.reservation else hold
+            self._send(None, pool, replicas.add(), start)
         nothing_left = self.unfinished[pool] == len(replicas.that_are("busy"))
         for replica in (
             replicas.that_are("idle", "starting", "unconfirmed") if nothing_left else replicas.long_idle()

@@ -16,7 +16,7 @@ from typing import Any, Literal
 import cloudpickle
 
 from actors.models.allowance import usable_cpus
-from actors.models.hub_errors import hub_was_unavailable
+from actors.models.hub_errors import was_unavailable
 from flows.cluster.connect import Environment, apply
 from flows.storage import StorageError, Store
 from wmcore.errors import InputError
@@ -40,7 +40,7 @@ class Done:
 class Failure:
     """Returned and not raised, so that whatever Ray does raise is about the infrastructure."""
 
-    # "transient": a store's or a hub's fault. "lost" and "memory": the driver's words for a dead worker.
+    # "transient": a store, hub or server. "lost" and "memory": the driver's words for a dead worker.
     kind: Literal["input", "storage", "bug", "transient", "lost", "memory"]
     message: str
 
@@ -72,7 +72,7 @@ def execute(parcel: bytes) -> Done | Failure:
         calls, start = pickle.loads(pickled), time.monotonic()
         return Done([call() for call in calls][-1], time.monotonic() - start)
     except InputError as error:
-        kind: Any = "transient" if hub_was_unavailable(error) else "input"
+        kind: Any = "transient" if was_unavailable(error) else "input"
         return Failure(kind, "\n".join([str(error), *getattr(error, "__notes__", [])]))
     except StorageError as error:
         return Failure("transient" if error.transient else "storage", str(error))
@@ -106,6 +106,11 @@ def hold(load: Callable[[float], Any], cpus: float, gpus: float, halvings: int) 
     for _ in range(halvings if hasattr(held, "halve_batch") else 0):
         held.halve_batch()
     _held.append(held)
+
+
+def hold_plainly(load: Callable[[float], Any]) -> None:
+    """For what needs neither torch nor a GPU."""
+    _held.append(load(0))
 
 
 def with_held(run: Callable[..., Any]) -> Callable[[], Any]:

@@ -185,8 +185,8 @@ class Folder:
         ).replace_schema_metadata()
 
     def codec(self) -> Codec | None:
-        """The generating model's tokenizer, from the folder's own copy. None for an import with no model."""
-        return _codec(_Cached(self)) if self.record.spec.model else None
+        """The generating model's tokenizer, from the folder's own copy. None if no model or tokenizer was named."""
+        return _codec(_Cached(self)) if self.record.model_revision else None
 
     def save_codec(self, codec: Codec) -> None:
         with tempfile.TemporaryDirectory() as scratch:

@@ -10,6 +10,7 @@ GENERATION = (
     "model.dtype",
     "model.source_language",
     "model.target_language",
+    "model.request",
     "data.prompt_tokens",
     "data.prompt_words",
     "data.template",
@@ -29,7 +30,7 @@ GENERATION = (
 )
 # These say where something is. They are generation identity through what they lead to, so files may move.
 BY_CONTENT = {
-    "model_revision": ("model.name", "model.revision"),
+    "model_revision": ("model.name", "model.revision", "model.tokenizer"),
     "prompts_digest": (
         "data.source",
         "data.config",
@@ -60,6 +61,11 @@ SCORING = (
 )
 RUNTIME = (
     "name",
+    "model.endpoint",
+    "model.api_key",
+    "resources.concurrency",
+    "resources.request_timeout",
+    "resources.request_retries",
     "resources.replicas",
     "resources.gpus_per_replica",
     "resources.cpus_per_replica",
@@ -79,7 +85,7 @@ def generation_changes(stored: Record, new: Record) -> list[str]:
         pairs = {field: (_value(stored, field), _value(new, field)) for field in fields}
         return [f"{field} is {now!r}, but was {was!r}" for field, (was, now) in pairs.items() if was != now]
 
-    found = changes(GENERATION)
+    found = changes((*GENERATION, "model.served_name"))
     explained = bool(found)
     for content, fields in BY_CONTENT.items():
         if getattr(stored, content) != getattr(new, content):
@@ -105,7 +111,12 @@ def resumed(stored: Record, new: Record, where: str) -> Record:
                 ]
             )
         )
-    update = {"spec": new.spec, "spec_folder": new.spec_folder, "arms": stored.arms | new.arms}
+    update: dict[str, Any] = {
+        "spec": new.spec,
+        "spec_folder": new.spec_folder,
+        "arms": stored.arms | new.arms,
+    }
+    update["vocab_size"] = stored.vocab_size or new.vocab_size  # Older folders lack it.
     return stored.model_copy(update=update)
 
 

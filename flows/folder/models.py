@@ -1,5 +1,6 @@
 """The models, framing and watermarks that a run's record describes."""
 
+import functools
 import socket
 from collections.abc import Sequence
 from pathlib import Path
@@ -39,14 +40,17 @@ def sampling_of(spec: Spec) -> Sampling:
 
 def generator_checkpoint(record: Record) -> Checkpoint:
     """Touches no file: a folder can be scored where its model is not."""
-    if not (record.spec.model and record.model_revision):
-        raise InputError("this needs the generating model, and the generations were imported without --model")
-    return Checkpoint(record.spec.model.name, record.model_revision, record.model_on_hub)
+    if not (record.spec.model and record.spec.model.files and record.model_revision):
+        cause = (
+            "model.tokenizer is not set" if record.served else "the generations were imported without --model"
+        )
+        raise InputError(f"this needs the generating model, and {cause}")
+    return Checkpoint(record.spec.model.files, record.model_revision, record.model_on_hub)
 
 
 def named_checkpoint(record: Record, name: str | None, revision: str | None) -> Checkpoint:
     """A scorer's model, by default the generating one."""
-    if name is None or (record.spec.model and name == record.spec.model.name and revision is None):
+    if name is None or (record.spec.model and name == record.spec.model.files and revision is None):
         return generator_checkpoint(record)
     return Checkpoint.find(name, revision)
 
@@ -56,7 +60,7 @@ def unchanged(checkpoint: Checkpoint) -> Checkpoint:
     if checkpoint.on_hub:
         return checkpoint
     checkpoint.folder()
-    if Checkpoint.find(checkpoint.name) != checkpoint:
+    if Checkpoint.find(checkpoint.name, checkpoint.revision) != checkpoint:
         raise InputError(
             f"the files of the model {checkpoint.name} on {socket.gethostname()} are not those that this "
             "folder was made with"
@@ -78,16 +82,29 @@ def load_judge(checkpoint: Checkpoint, framing: Framing, dtype: str, gpus: float
 
 def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Watermark]:
     """Generation and detection both build their watermarks here, from the record."""
-    settings = {
-        name: arm.watermark
-        for name, arm in record.arms.items()
-        if arm.watermark and name in (names or [name])
-    }
-    if not settings:
+    wanted = {name: arm for name, arm in record.arms.items() if arm.watermark and name in (names or [name])}
+    if not wanted:
         return {}
     secret = read_secret(record.spec)
     if fingerprint(secret) != record.secret_fingerprint:
         raise InputError(
             f"secret: this is not the folder's secret, whose fingerprint is {record.secret_fingerprint}"
         )
-    return {name: arms.watermark(values, record.spec_folder, secret) for name, values in settings.items()}
+    marks, tokenizer = {}, functools.cache(lambda: generator_checkpoint(record).tokenizer())
+    for name, arm in wanted.items():
+        assert arm.watermark
+        if arms.variables_fingerprint(arm.watermark) != arm.fingerprint:
+            raise InputError(
+                f"the key that the environment gives {name} is not the one that it was made with"
+            )
+        mark = arms.watermark(arm.watermark, record.spec_folder, secret, tokenizer)
+        marks[name] = mark.for_model(record.vocab_size, record.device or "cpu")
+    return marks
+
+
+def stated_vocabulary(checkpoint: Checkpoint) -> int | None:
+    """That of the model's config, if the files have one. A tokenizer's is often smaller."""
+    from actors.models.architecture import text_config
+
+    has_config = checkpoint.base() or (checkpoint.folder() / "config.json").exists()
+    return text_config(checkpoint.stated_config()).vocab_size if has_config else None

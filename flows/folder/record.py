@@ -45,10 +45,10 @@ class ScorerRecord(BaseModel, frozen=True):
     # For a detector: the id of the attack whose texts it reads.
     reads: str | None = None
 
-    @property
-    def calibrated(self) -> bool:
-        """False for imported scores that rank texts but are no p-values."""
-        return (self.label, self.signature.partition("|")[0]) != ("imported", "score")
+    def calibrated(self, arm: str) -> bool:
+        """False for scores that rank texts but are no p-values."""
+        imported_score = (self.label, self.signature.partition("|")[0]) == ("imported", "score")
+        return not imported_score and arm not in self.settings.get("uncalibrated", ())
 
     @property
     def corpus_column(self) -> str | None:
@@ -112,6 +112,9 @@ class Record(BaseModel):
     model_on_hub: bool = False
     # Folders made before this was recorded leave it None, and it is then told from their tokenizer.
     encoder_decoder: bool | None = None
+    # What transformers' watermarks depend on: the model's vocabulary, and the device of their randomness.
+    vocab_size: int | None = None
+    device: str | None = None
     data_commit: str | None = None  # of a hub data set
     conversations: bool = False  # Whether any prompt is a list of messages.
     created: str | None = None  # The local time, which chat templates are given as the present.
@@ -124,6 +127,10 @@ class Record(BaseModel):
     replicas: list[dict[str, Any]] = []
     notes: list[str] = []
     scorers: list[ScorerRecord] = []
+
+    @property
+    def served(self) -> bool:
+        return bool(self.spec.model and self.spec.model.endpoint)
 
     def stamp(self, arm: str) -> str:
         """Written into each of the arm's files, so that one from another run is never taken for its own."""

@@ -20,7 +20,7 @@ from flows.scorers.table import FAMILIES
 from flows.scorers.text_checks import TextChecks
 from flows.spec import arms
 from flows.spec.loading import MOST_GRID_POINTS, grid
-from flows.spec.secret import from_environment
+from flows.spec.secret import hidden_values
 from wmcore.errors import InputError
 from wmcore.settings import unknown
 
@@ -59,7 +59,16 @@ def choose_scorers(context: Context) -> list[Choice]:
     if len(attacks) > MOST_GRID_POINTS:
         raise InputError(f"attacks: more than the limit of {MOST_GRID_POINTS:,}")
     chosen += attacks
-    for detector, scorer in listed("detectors", spec.detectors):
+    detectors = list(listed("detectors", spec.detectors))
+    covered = {arm for detector, _ in detectors for arm in detector.arms}
+    if detectors and any(arm.watermark and name not in covered for name, arm in record.arms.items()):
+        # Such an arm is another library's, and has only its own detector.
+        detectors += (
+            []
+            if any(d.label == "vendor" for d, _ in detectors)
+            else listed("detectors", [{"name": "vendor"}])
+        )
+    for detector, scorer in detectors:
         chosen.append(Choice(detector, scorer))
         # An attack yields text, so the stored ids have nothing to say about it.
         for attack, _ in attacks if detector.settings["source"] == "text" else ():
@@ -112,8 +121,9 @@ def _prepared(scorer: Scorer, context: Context, edited: str, entry: Mapping[str,
     label = scorer.label or scorer.default_label()
     # Version 1 is left out of the id, since folders hold scores from before signatures had a version.
     identity = digest(signature, *[scorer.version] * (scorer.version > 1))[:10]
-    for option in scorer._from_environment.values():
-        signature = signature.replace(from_environment(option), str(option))
+    for value in hidden_values(scorer._from_environment):
+        # A short one is a setting, and hiding its digits would garble the rest.
+        signature = signature.replace(value, "***") if len(value) > 3 else signature
     record = ScorerRecord(
         id=f"{label if label == scorer.kind else f'{scorer.kind}-{label}'}-{identity}",
         kind=scorer.kind,

@@ -14,7 +14,7 @@ from flows.scorers.scorer import Scorer
 from flows.scorers.table import FAMILIES, Family
 from flows.spec import paths, plugins
 from flows.spec.loading import checked, grid
-from flows.spec.secret import from_environment, names_variable
+from flows.spec.secret import from_environment, hidden_values, names_variable
 from wmcore.errors import InputError
 
 _CREDENTIAL = re.compile(r"(^|_)(api_?key|token|password|secret)$", re.IGNORECASE)
@@ -24,9 +24,13 @@ def build(family: Family, entry: Mapping[str, Any], where: str, spec_folder: str
     name = entry.get(family.key)
     found, code = family.find(name, spec_folder)
     options = {key: value for key, value in entry.items() if key != family.key}
-    hidden = {key: value for key, value in options.items() if names_variable(value)}
+    hidden = {key: value for key, value in options.items() if hidden_values(value)}
     for key, kind in _option_types(found).items() if options else ():
-        if key in hidden and paths.mentions(kind, int, float, bool) and not paths.mentions(kind, str):
+        if (
+            names_variable(options.get(key))
+            and paths.mentions(kind, int, float, bool)
+            and not paths.mentions(kind, str)
+        ):
             options[key] = parse_value(from_environment(hidden[key]))
         if key in options and paths.mentions(kind, Path):
             options[key] = paths.for_each(from_environment(options[key]), Path)

@@ -44,6 +44,7 @@ ATTACKS = {
 DETECTORS = {
     "exact": ScoreSum,
     "hoeffding": ScoreSum,
+    "vendor": ScoreSum,
     "alignment": Alignment,
     "likelihood": Likelihood,
 }

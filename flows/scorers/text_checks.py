@@ -37,7 +37,11 @@ class TextChecks(Scorer):
                 stopped = block.folder.record.spec.sampling.stop
                 again = block.codec.encode(list(map(block.codec.decode, ids)) if stopped else rows["text"])
                 rows["retokenized"] = [old != new for old, new in zip(ids, again, strict=True)]
-            if arm in block.marks and (places := np.flatnonzero(rows["retokenized"]).tolist()):
+            if (
+                arm in block.marks
+                and "exact" in block.marks[arm].detectors
+                and (places := np.flatnonzero(rows["retokenized"]).tolist())
+            ):
                 found = block.marks[arm].detect([ids[place] for place in places]).log10_p
                 rows["log10_p_ids"] = list(map(dict(zip(places, found, strict=True)).get, range(count)))
             block.write(arm, rows, _TYPES)

@@ -2,8 +2,9 @@
 
 import contextlib
 import dataclasses
+import inspect
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 from pydantic import BaseModel
@@ -12,28 +13,44 @@ from evaluation.records import BASELINE, FLOOR
 from flows.errors import MissingError
 from flows.spec import plugins
 from flows.spec.loading import MOST_GRID_POINTS, grid
+from flows.spec.secret import fingerprint, from_environment, hidden_values
 from wmcore import Watermark
+from wmcore.deployed import DEPLOYED
 from wmcore.errors import InputError
 from wmcore.rules import RULES
+from wmcore.settings import unknown
 
 _RULE_GROUP = "wmeval.rules"
 _ANY_SECRET = b"settings only"
 
 
 class Arm(BaseModel, frozen=True):
-    # None for an unwatermarked arm, and for an imported one whose watermark is not named.
+    # None for an unwatermarked arm, and for an imported or served one whose watermark is not named.
     watermark: dict[str, Any] | None = None
-    code: str | None = None  # the digest of a researcher's own rule
+    code: str | None = None  # the digest of a user's own code
+    request: dict[str, Any] | None = None  # its own fields for a server
+    fingerprint: str | None = None  # of the watermark's values that come from the environment
 
     @property
     def identity(self) -> dict[str, Any]:
-        """The settings, with a researcher's rule known by its code and not by where that lies."""
-        if self.code and self.watermark:
-            return {
-                **self.watermark,
-                "rule": f"{self.watermark['rule'].rpartition(':')[2]} with code {self.code}",
-            }
-        return self.watermark or {}
+        """The settings, with a user's code known by its digest and not by where it lies."""
+        named = {
+            key: f"{name.rpartition(':')[2]} with code {self.code}" for key, name in self.code_names.items()
+        }
+        others = {"request": self.request, "fingerprint": self.fingerprint}
+        return {**(self.watermark or {}), **named, **{key: value for key, value in others.items() if value}}
+
+    @property
+    def code_names(self) -> dict[str, str]:
+        return code_names(self.watermark or {})
+
+
+def code_names(settings: Mapping[str, Any]) -> dict[str, str]:
+    """The settings that name a user's code."""
+    rule = settings.get("rule")
+    own = isinstance(rule, str) and rule not in RULES and rule not in DEPLOYED
+    keys = ("rule",) if own else Watermark.setting_kinds(rule).code
+    return {key: settings[key] for key in keys if isinstance(settings.get(key), str)}
 
 
 def expand(watermarks: Sequence[Mapping[str, Any]], spec_folder: str) -> dict[str, Arm]:
@@ -41,15 +58,19 @@ def expand(watermarks: Sequence[Mapping[str, Any]], spec_folder: str) -> dict[st
     arms = {BASELINE: Arm(), FLOOR: Arm()}
     for number, entry in enumerate(watermarks):
         where = f"watermarks.{number}"
-        points = grid(entry, where)
+        points = grid(entry, where, Watermark.setting_kinds(entry.get("rule")).lists)
         if "name" in entry and len(points) > 1:
             raise InputError(f"{where}: `name` names a single arm, but this entry makes {len(points)}")
         if len(arms) + len(points) > MOST_GRID_POINTS + 2:
             raise InputError(f"watermarks: more than the limit of {MOST_GRID_POINTS:,} arms")
         for point in points:
             try:
-                name = point.pop("name", None)
-                arm = describe(point, spec_folder)
+                name, request = point.pop("name", None), point.pop("request", None)
+                if not isinstance(request, dict | None):
+                    raise InputError("request must be a mapping of fields for the server")
+                # A server's watermark can be measured for its cost alone, with no rule to detect it by.
+                arm = Arm() if request and name and not point else describe(point, spec_folder)
+                arm = arm.model_copy(update={"request": request})
                 name = check_name(_default_name(arm, spec_folder) if name is None else str(name))
             except InputError as error:
                 raise InputError(f"{where}: {error}") from error
@@ -63,39 +84,77 @@ def expand(watermarks: Sequence[Mapping[str, Any]], spec_folder: str) -> dict[st
 
 
 def describe(settings: Mapping[str, Any], spec_folder: str) -> Arm:
-    mark = watermark(settings, spec_folder, _ANY_SECRET)
-    code = _rule(settings["rule"], spec_folder)[1]
-    return Arm(watermark={**mark.settings, "rule": settings["rule"]}, code=code)
+    """With every default filled in, but code and variables as the spec names them."""
+    mark = watermark(settings, spec_folder)
+    mark.key  # noqa: B018  (A key that is not set, or is no number, must show now.)
+    names, variables = (
+        code_names(settings),
+        {key: value for key, value in settings.items() if hidden_values(value)},
+    )
+    filled = {key: value for key, value in mark.settings.items() if value is not _applied_elsewhere}
+    described = {**filled, "rule": settings["rule"], **names, **variables}
+    return Arm(
+        watermark=described, code=_digest(names, spec_folder), fingerprint=variables_fingerprint(described)
+    )
 
 
-def watermark(settings: Mapping[str, Any], spec_folder: str, secret: bytes = _ANY_SECRET) -> Watermark:
-    loaded = {"rule": _rule(settings["rule"], spec_folder)[0]} if "rule" in settings else {}
-    return Watermark.from_spec({**settings, **loaded}, secret)
+def variables_fingerprint(settings: Mapping[str, Any]) -> str | None:
+    values = ["".join(value.split()) for value in hidden_values(dict(sorted(settings.items())))]
+    return fingerprint("\0".join(values).encode()) if values else None
+
+
+def watermark(
+    settings: Mapping[str, Any],
+    spec_folder: str,
+    secret: bytes = _ANY_SECRET,
+    tokenizer: Callable[[], Any] | None = None,
+) -> Watermark:
+    """`tokenizer` is called only if a user's code asks for the model's."""
+    kinds = Watermark.setting_kinds(settings.get("rule"))
+    # wmcore reads a library's key itself, and only when it is needed.
+    values = {
+        key: value if key == "key" and key in kinds.unnamed else from_environment(value, _number_or_text)
+        for key, value in settings.items()
+    }
+    code = {key: _load(name, spec_folder)[0] for key, name in code_names(settings).items()}
+    absent = {"processor": _applied_elsewhere} if "processor" in kinds.code else {}
+    mark = Watermark.from_spec(absent | values | code, secret)
+    if tokenizer and any(
+        "tokenizer" in inspect.signature(code[key]).parameters for key in code.keys() & kinds.code
+    ):
+        return mark.for_model(tokenizer=tokenizer())
+    return mark
+
+
+def _applied_elsewhere() -> None:
+    """Stands in for the processor of an external watermark that is only detected here."""
+    raise InputError("rule: external needs a `processor` to generate with")
+
+
+def _number_or_text(text: str) -> Any:
+    if re.fullmatch(r"-?(0|[1-9][0-9]*)(\.[0-9]+)?", text):
+        return float(text) if "." in text else int(text)
+    return text
 
 
 def edited_rules(arms: Mapping[str, Arm], spec_folder: str) -> dict[str, str | None]:
-    """The arms whose rule is a user's and has been edited since it generated, with its present digest."""
+    """The arms whose code has been edited since it generated, with its present digest."""
     edited = {}
     for name, arm in arms.items():
         with contextlib.suppress(MissingError):
-            if (
-                arm.watermark
-                and arm.code
-                and (code := _rule(arm.watermark["rule"], spec_folder)[1]) != arm.code
-            ):
+            if (code := _digest(arm.code_names, spec_folder)) != arm.code:
                 edited[name] = code
     return edited
 
 
-def _rule(name: Any, spec_folder: str) -> tuple[Any, str | None]:
-    """A user's class with its digest, or else the name as it is."""
-    if (
-        isinstance(name, str)
-        and name not in RULES
-        and (":" in name or name in plugins.installed(_RULE_GROUP))
-    ):
-        return plugins.load(name, _RULE_GROUP, spec_folder)
-    return name, None
+def _digest(names: Mapping[str, str], spec_folder: str) -> str | None:
+    return "+".join(dict.fromkeys(_load(name, spec_folder)[1] for name in names.values())) or None
+
+
+def _load(name: str, spec_folder: str) -> tuple[Any, str]:
+    if ":" not in name and name not in (installed := plugins.installed(_RULE_GROUP)):
+        raise unknown("rule", name, [*RULES, *DEPLOYED, *installed])
+    return plugins.load(name, _RULE_GROUP, spec_folder)
 
 
 def check_name(name: str) -> str:
@@ -110,26 +169,28 @@ def check_name(name: str) -> str:
 def _default_name(arm: Arm, spec_folder: str) -> str:
     """The rule, its first setting, and whatever else is not at its default: `beta-0.1-fixed-pool64`."""
     assert arm.watermark
-    settings = arm.watermark
-    mark = watermark(settings, spec_folder)
+    settings, mark = arm.watermark, watermark(arm.watermark, spec_folder)
     rule: Any = mark.rule
     first = [field.name for field in dataclasses.fields(rule)][:1]
+    unnamed = ("rule", *Watermark.setting_kinds(settings["rule"]).unnamed)
     parts = [plugins.short_name(settings["rule"])]
     for key, value in settings.items():
         text = re.sub(r"[^A-Za-z0-9.-]", "", str(value).removesuffix(".0"))
+        if key in unnamed or hidden_values(value):
+            continue
         if key in first or (key == "keys" and value != "ngram"):
             parts.append(text)
-        elif key not in ("rule", "keys") and not _is_default(key, mark):
-            parts.append(text if key == "repeats" else f"{key}{text}")
+        elif key != "keys" and not _is_default(key, settings, spec_folder):
+            if settings["rule"] in DEPLOYED and (value is True or key in ("algorithm", "seeding_scheme")):
+                parts.append(key if value is True else value)
+            else:
+                parts.append(text if key == "repeats" else f"{key}{text}")
     return "-".join(parts)
 
 
-def _is_default(key: str, mark: Watermark) -> bool:
-    others = {name: value for name, value in mark.settings.items() if name != key}
+def _is_default(key: str, settings: Mapping[str, Any], spec_folder: str) -> bool:
+    others = {name: value for name, value in settings.items() if name != key}
     try:
-        return (
-            Watermark.from_spec({**others, "rule": type(mark.rule)}, _ANY_SECRET).settings[key]
-            == mark.settings[key]
-        )
+        return watermark(others, spec_folder).settings[key] == settings[key]
     except InputError:
         return False

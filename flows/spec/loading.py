@@ -98,9 +98,14 @@ def checked(section: type[Checked], values: Any, where: str) -> Checked:
         raise InputError("\n".join(lines[:10])) from None
 
 
-def grid(entry: Mapping[str, Any], where: str) -> list[dict[str, Any]]:
-    """One entry for each combination of the lists in `entry`."""
+def grid(entry: Mapping[str, Any], where: str, lists: Sequence[str] = ()) -> list[dict[str, Any]]:
+    """One entry for each combination of the lists in `entry`. The keys in `lists` need a list of lists."""
     axes = {key: value if isinstance(value, list) else [value] for key, value in entry.items()}
+    axes |= {
+        key: [axes[key]]
+        for key in lists
+        if isinstance(entry.get(key), list) and not any(isinstance(item, list | dict) for item in entry[key])
+    }
     points = math.prod(map(len, axes.values()))
     if not 1 <= points <= MOST_GRID_POINTS:
         raise InputError(
@@ -178,7 +183,8 @@ def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     values = _long_form(values)
     for name, section in (("model", Model), ("data", Data), ("secret", Secret)):
         if isinstance(values.get(name), dict):
-            values[name] = anchored(values[name], field_types(section), folder)
+            served = {"name": str} if values[name].get("endpoint") else {}
+            values[name] = anchored(values[name], field_types(section) | served, folder)
     for name in ("watermarks", "metrics", "attacks", "detectors"):
         for entry in (entry for entry in values.get(name, ()) if isinstance(entry, dict)):
             entry |= anchored(entry, {}, folder, guess=name == "watermarks")

@@ -3,6 +3,7 @@
 import contextlib
 import hashlib
 import os
+from collections.abc import Callable
 from typing import Any
 
 from flows.errors import MissingError
@@ -36,7 +37,18 @@ def names_variable(option: Any) -> bool:
     return isinstance(option, dict) and option.keys() == {"env"}
 
 
-def from_environment(option: Any) -> Any:
-    if names_variable(option) and not os.environ.get(str(option["env"])):
-        raise MissingError(f"the variable {option['env']} is empty or not set")
-    return os.environ[str(option["env"])] if names_variable(option) else option
+def from_environment(option: Any, read: Callable[[str], Any] = str) -> Any:
+    """`option` with each {env: NAME} in it, at any depth, replaced by `read` of that variable."""
+    if names_variable(option):
+        if not os.environ.get(str(option["env"])):
+            raise MissingError(f"the variable {option['env']} is empty or not set")
+        return read(os.environ[str(option["env"])])
+    if isinstance(option, dict):
+        return {key: from_environment(value, read) for key, value in option.items()}
+    return [from_environment(value, read) for value in option] if isinstance(option, list) else option
+
+
+def hidden_values(option: Any) -> list[str]:
+    found: list[str] = []
+    from_environment(option, found.append)
+    return found

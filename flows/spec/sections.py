@@ -1,5 +1,6 @@
 """The spec: what to generate, how to score it, and with what resources. docs/spec.md describes each field."""
 
+import re
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, JsonValue, model_validator
@@ -41,6 +42,36 @@ class Model(Section):
     dtype: Dtype = "auto"
     source_language: str | None = None
     target_language: str | None = None
+    endpoint: str | None = None
+    tokenizer: ModelName | None = None
+    api_key: JsonValue = None
+    request: dict[str, JsonValue] = {}
+
+    @property
+    def files(self) -> str | None:
+        """What wmeval itself loads: the model, or only the tokenizer of a server's."""
+        return self.tokenizer if self.endpoint else self.name
+
+    @property
+    def served_name(self) -> str | None:
+        return self.name if self.endpoint else None
+
+    @model_validator(mode="after")
+    def _fits_its_back_end(self) -> Self:
+        others = (
+            ("source_language", "target_language") if self.endpoint else ("tokenizer", "api_key", "request")
+        )
+        if given := [name for name in others if getattr(self, name)]:
+            raise ValueError(f"{given[0]} applies only {'without' if self.endpoint else 'with'} an endpoint")
+        if self.endpoint and not re.fullmatch(r"https?://[^/@?\s]+(/[^@?\s]*)?", self.endpoint):
+            raise ValueError(
+                "endpoint must be an address such as http://HOST:8000/v1, with no password in it"
+            )
+        if self.api_key is not None and not (
+            isinstance(self.api_key, dict) and self.api_key.keys() == {"env"}
+        ):
+            raise ValueError("write api_key as {env: NAME}, so that the key is stored nowhere")
+        return self
 
 
 class Data(Section):
@@ -151,6 +182,9 @@ class Resources(Section):
     cpus_per_replica: Annotated[float, Field(gt=0)] | Auto = "auto"
     batch_rows: Count | Auto = "auto"
     prompts_per_shard: Count | Auto = "auto"
+    concurrency: Annotated[int, Field(ge=1, le=1024)] = 16
+    request_timeout: Annotated[float, Field(gt=0)] = 600
+    request_retries: Annotated[int, Field(ge=0, le=100)] = 8
 
 
 Entries = Annotated[list[Annotated[dict[str, Any], _named("name")]], Field(max_length=200)]

@@ -2,44 +2,61 @@
 
 from typing import Any
 
+from actors.models.checkpoint import Checkpoint
+from flows.folder.models import generator_checkpoint
 from flows.log import warn
 from flows.spec import arms
 from flows.spec.sections import Spec
+from flows.stages.backends import server_of
 from flows.stages.plan import plan_run
 from flows.stages.score import set_up_scorers
 from wmcore.errors import InputError
 
 
 def check(spec: Spec, spec_folder: str) -> dict[str, str]:
-    from actors.models.memory import describe_size  # Slow to import.
-
     plan = plan_run(spec, spec_folder)
     record, sampling, prompts = plan.record, spec.sampling, len(plan.prompts)
-    set_up_scorers(record, plan.prompts, plan.prompter.codec)
+    set_up_scorers(record, plan.prompts, plan.codec)
     for note in record.notes:
         warn(note)
-    read = sum(map(len, plan.prompts["input_ids"].to_pylist()))
+    read = sum(map(len, plan.prompts["input_ids"].drop_null().to_pylist()))
     rows = prompts * len(record.arms) * sampling.samples
     assert spec.model
-    return {
-        "Model": f"{spec.model.name}, {'encoder-decoder' if plan.prompter.encoder_decoder else 'causal'}",
+    kind = "encoder-decoder" if record.encoder_decoder else "causal"
+    facts = {
+        "Model": f"{spec.model.name}, {f'served at {spec.model.endpoint}' if record.served else kind}",
         "Arms": f"{len(record.arms)}: {', '.join(record.arms)}",
         "Rows": f"{rows:,} = {prompts:,} prompts × {len(record.arms)} arms × {sampling.samples:,} samples",
         "Tokens": f"{read:,} read, at most {rows * sampling.max_new_tokens:,} generated",
         "Scorers": ", ".join(dict.fromkeys(s.label for s in record.scorers if s.kind != "examples")),
         "Resources": ", ".join(f"{key} {value}" for key, value in spec.resources.model_dump().items()),
-        "Memory": describe_size(plan.prompter.config, spec.model.dtype, sampling.max_new_tokens),
     }
+    if record.served:
+        server_of(record)  # Its variables must be set.
+        return facts | {"Tokens": facts["Tokens"].partition("read, ")[2]}
+    from actors.models.memory import describe_size  # Slow to import.
+
+    config = generator_checkpoint(record).config()
+    return facts | {"Memory": describe_size(config, spec.model.dtype, sampling.max_new_tokens)}
 
 
 def audit(spec: Spec, spec_folder: str) -> dict[str, Any]:
     """Each watermarked arm's `wmcore.audit.Audit`."""
     from wmcore.audit import audit as audit_watermark  # Slow to import.
 
+    def tokenizer() -> Any:
+        if not (spec.model and spec.model.files):
+            raise InputError("model: this watermark needs a tokenizer, so the spec must name a model")
+        asked.append(Checkpoint.find(spec.model.files, spec.model.revision).tokenizer())
+        return asked[-1]
+
+    asked: list[Any] = []
     by_rule, results = {}, {}
     for name, arm in arms.expand(spec.watermarks, spec_folder).items():
         if arm.watermark:
-            mark = arms.watermark(arm.watermark, spec_folder)
+            mark = arms.watermark(arm.watermark, spec_folder, tokenizer=tokenizer)
+            mark = mark.for_model(len(asked.pop())) if asked else mark
+            # Our rules are tested apart from their keys, so arms that differ only in those share a result.
             if mark.rule not in by_rule:
                 by_rule[mark.rule] = audit_watermark(mark)
             results[name] = by_rule[mark.rule]

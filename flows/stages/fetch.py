@@ -23,10 +23,10 @@ def fetch_spec(spec: Spec, spec_folder: str, refresh: bool = False) -> Fetched:
     """Checks every stage first, so that a mistake in the spec does not wait for the weights."""
     if refresh and spec.data:
         forget_rows(spec.data)
-    # The machine that is online need not have the secret.
-    plan = plan_run(spec.model_copy(update={"secret": None}), spec_folder)
-    checkpoints = [generator_checkpoint(plan.record)]
-    for scorer in set_up_scorers(plan.record, plan.prompts, plan.prompter.codec).values():
+    # The machine that is online need not have the secret or any key.
+    plan = plan_run(spec.model_copy(update={"secret": None, "watermarks": []}), spec_folder)
+    checkpoints = [] if plan.record.served else [generator_checkpoint(plan.record)]
+    for scorer in set_up_scorers(plan.record, plan.prompts, plan.codec).values():
         checkpoints += scorer._checkpoints
     models = {checkpoint: checkpoint.folder(weights=True) for checkpoint in checkpoints}
     return Fetched(models, len(plan.prompts), plan.record.data_commit, plan.record.notes)

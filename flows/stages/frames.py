@@ -28,7 +28,7 @@ def scores(folder: Folder) -> pd.DataFrame:
         elif scorer.kind == "detector":
             after = f"_after_{labels[scorer.reads]}" if scorer.reads else ""
             names = {
-                "log10_p": f"{'log10_p' if scorer.calibrated else 'negated_score'}_{scorer.label}{after}"
+                "log10_p": f"{'log10_p' if any(map(scorer.calibrated, scorer.arms)) else 'negated_score'}_{scorer.label}{after}"
             }
         if names and len(rows := _scores(folder, inventory, scorer)):
             own = rows[rows["texts"] == "marked"] if scorer.kind == "detector" else rows

@@ -15,15 +15,17 @@ from actors.models.codec import Codec
 from flows.digests import digest
 from flows.folder import identity, schemas
 from flows.folder.files import PROMPTS, Folder, in_use, read_record, shard_name
-from flows.folder.models import generator_framing
+from flows.folder.models import generator_framing, stated_vocabulary
 from flows.folder.record import BASELINE, FLOOR, Imported, Layout, Record, package_versions
-from flows.log import say
+from flows.log import say, warn
 from flows.scorers.entries import with_absolute_paths
 from flows.spec import arms
 from flows.spec.arms import Arm
 from flows.spec.loading import changed
+from flows.spec.paths import anchored
 from flows.spec.secret import fingerprint, read_secret
 from flows.spec.sections import Data
+from flows.stages.arm_checks import check_arms
 from flows.stages.import_reading import Options, read_generations
 from flows.stages.prompts import prompts_table, tokenized
 from flows.stages.score import set_up_scorers
@@ -86,13 +88,22 @@ def import_generations(file: str, store: Store, options: Options, changes: Seque
     if spec.model:
         checkpoint = Checkpoint.find(spec.model.name, spec.model.revision)
         record.model_revision, record.model_on_hub = checkpoint.revision, checkpoint.on_hub
-        codec, record.encoder_decoder = Codec(checkpoint.tokenizer()), checkpoint.config().is_encoder_decoder
+        codec, record.encoder_decoder = (
+            Codec(checkpoint.tokenizer()),
+            checkpoint.stated_config().is_encoder_decoder,
+        )
+        record.vocab_size = stated_vocabulary(checkpoint)
         if spec.data or record.conversations:
             from actors.models.prompting import Prompter
 
             prompter = Prompter(checkpoint, generator_framing(record))
-            prompts, notes = tokenized(prompts, spec.data or Data(source=_SOURCE), prompter, 1)
+            prompts, notes = tokenized(
+                prompts, spec.data or Data(source=_SOURCE), prompter, prompter.codec, 1
+            )
             record.notes += notes
+    record.notes += check_arms(record)
+    for note in record.notes:
+        warn(note)
     stored_prompts = prompts_table(prompts)
 
     stored = read_record(store)
@@ -154,7 +165,7 @@ def _arms(names: Mapping[str, str], options: Options, has_model: bool) -> dict[s
         if not has_model:
             raise InputError("--watermark needs --model, whose tokenizer the detector uses")
         described[names[given]] = arms.describe(
-            settings if isinstance(settings, dict) else {"rule": settings}, "."
+            anchored(settings if isinstance(settings, dict) else {"rule": settings}, {}, Path.cwd()), "."
         )
     return described
 

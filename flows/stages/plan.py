@@ -8,14 +8,15 @@ import uuid
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pyarrow as pa
 
 from actors.models.checkpoint import Checkpoint
+from actors.models.codec import Codec
 from flows.cluster.resources import check_resources
 from flows.folder.files import PROMPTS, BadFileError, Folder
-from flows.folder.models import framing_of
+from flows.folder.models import framing_of, stated_vocabulary
 from flows.folder.prompt import Prompt
 from flows.folder.record import Layout, Record, package_versions
 from flows.scorers.entries import with_absolute_paths
@@ -23,14 +24,12 @@ from flows.spec import arms
 from flows.spec.loading import changed, read_spec
 from flows.spec.secret import fingerprint, read_secret
 from flows.spec.sections import Data, Spec
+from flows.stages.arm_checks import check_arms
 from flows.stages.hub_data import pinned_commit
 from flows.stages.prompts import prompts_digest, prompts_table, tokenized
 from flows.stages.sources import choose_prompts, is_file
 from flows.storage import Store
 from wmcore.errors import InputError
-
-if TYPE_CHECKING:
-    from actors.models.prompting import Prompter
 
 MOST_ROWS = 10**9
 
@@ -39,7 +38,7 @@ MOST_ROWS = 10**9
 class Plan:
     record: Record  # as for a new folder, but with no scorers and a provisional layout
     prompts: pa.Table
-    prompter: "Prompter"
+    codec: Codec | None
 
 
 def load_spec(spec: str | os.PathLike | Mapping[str, Any], changes: Sequence[str] = ()) -> tuple[Spec, str]:
@@ -55,22 +54,25 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         raise InputError(
             f"{'data' if spec.model else 'model'}: a spec needs this section; `wmeval init` writes an example"
         )
-    from actors.models.prompting import (
-        Prompter,
-    )  # Slow to import, and a mistake in the spec need not wait for it.
-
     check_resources(spec.resources)
     named_arms, secret = arms.expand(spec.watermarks, spec_folder), read_secret(spec)
-    checkpoint = Checkpoint.find(spec.model.name, spec.model.revision or _pinned(spec, earlier))
+    files = spec.model.files
+    checkpoint = Checkpoint.find(files, spec.model.revision or _pinned(spec, earlier)) if files else None
     created = (earlier and earlier.created) or datetime.datetime.now().isoformat(timespec="seconds")
     kept = _stored_prompts(Folder(store, earlier)) if store and earlier else []
     # A resume does not read a data set again: its hub may be out of reach, or have moved on.
     reread = not (kept and earlier and earlier.spec.data == spec.data and not is_file(spec.data))
     prompts, notes = choose_prompts(spec.data, spec.seed) if reread else (kept, [])
     conversations = any(prompt.messages for prompt in prompts)
-    prompter = Prompter(checkpoint, framing_of(spec, conversations, created))
+    if checkpoint and not spec.model.endpoint:
+        from actors.models.prompting import Prompter  # Slow to import.
+
+        prompter = Prompter(checkpoint, framing_of(spec, conversations, created))
+        codec: Codec | None = prompter.codec
+    else:
+        prompter, codec = None, Codec(checkpoint.tokenizer(), continues=True) if checkpoint else None
     if reread:
-        prompts, cuts = tokenized(prompts, spec.data, prompter, spec.sampling.max_new_tokens)
+        prompts, cuts = tokenized(prompts, spec.data, prompter, codec, spec.sampling.max_new_tokens)
         notes += cuts
     if _same_texts(prompts, kept, spec.data):
         prompts = kept  # The rest of the run is given the tokens that its start was given.
@@ -83,9 +85,10 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         arms=named_arms,
         layout=Layout.of(len(prompts), 1, spec.sampling.samples),
         prompts_digest=prompts_digest(prompts),
-        model_revision=checkpoint.revision,
-        model_on_hub=checkpoint.on_hub,
-        encoder_decoder=prompter.encoder_decoder,
+        model_revision=checkpoint.revision if checkpoint else None,
+        model_on_hub=bool(checkpoint and checkpoint.on_hub),
+        encoder_decoder=bool(prompter and prompter.encoder_decoder),
+        vocab_size=stated_vocabulary(checkpoint) if checkpoint else None,
         data_commit=None if is_file(spec.data) else pinned_commit(spec.data),
         conversations=conversations,
         created=created,
@@ -93,7 +96,8 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         packages=package_versions(),
         notes=notes,
     )
-    return Plan(record, prompts_table(prompts), prompter)
+    record.notes += check_arms(record)
+    return Plan(record, prompts_table(prompts), codec)
 
 
 def _stored_prompts(stored: Folder) -> list[Prompt]:
@@ -129,11 +133,5 @@ def shard_layout(record: Record, gpus: bool, replicas: int) -> Layout:
 
 def _pinned(spec: Spec, stored: Record | None) -> str | None:
     """A resumed run keeps the hub commit that it began with, though the branch may have moved on."""
-    same = (
-        stored
-        and stored.model_on_hub
-        and stored.spec.model
-        and spec.model
-        and stored.spec.model.name == spec.model.name
-    )
+    same = stored and stored.spec.model and spec.model and stored.spec.model.files == spec.model.files
     return stored.model_revision if stored and same else None

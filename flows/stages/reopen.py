@@ -30,7 +30,10 @@ def with_changes(folder: Folder, changes: Sequence[str], trust_code: bool) -> Fo
     if spec.secret != stored.spec.secret:
         record.secret_fingerprint = fingerprint(read_secret(spec))
     if spec.model != stored.spec.model:
-        found = spec.model and Checkpoint.find(spec.model.name, spec.model.revision or stored.model_revision)
+        model = spec.model
+        found = (
+            model and model.files and Checkpoint.find(model.files, model.revision or stored.model_revision)
+        )
         record.model_revision, record.model_on_hub = (
             (found.revision, found.on_hub) if found else (None, False)
         )
@@ -53,14 +56,11 @@ def _move_rules(record: Record) -> bool:
         old = record.arms.get(name)
         if not old or old.identity != arm.model_copy(update={"code": old.code}).identity:
             return False
-        if old.watermark and arm.watermark and old.watermark != arm.watermark:
-            places[old.watermark["rule"]] = {"rule": arm.watermark["rule"]}
-    record.arms = {
-        name: arm.model_copy(
-            update={"watermark": arm.watermark and arm.watermark | places.get(arm.watermark["rule"], {})}
-        )
-        for name, arm in record.arms.items()
-    }
+        places |= {was: now for key, was in old.code_names.items() if (now := arm.code_names[key]) != was}
+    record.arms = dict(record.arms)
+    for name, arm in record.arms.items():
+        if moved := {key: places[was] for key, was in arm.code_names.items() if was in places}:
+            record.arms[name] = arm.model_copy(update={"watermark": {**(arm.watermark or {}), **moved}})
     return bool(places)
 
 
@@ -89,10 +89,11 @@ def refuse_foreign_code(folder: Folder, wanted: set[str]) -> None:
 
 
 def rules_in(record: Record) -> Iterator[str]:
-    return (arm.watermark["rule"] for arm in record.arms.values() if arm.watermark)
+    return (name for arm in record.arms.values() for name in arm.code_names.values())
 
 
 def _code_in(spec: Spec) -> Iterator[str]:
-    for section, key in (("watermarks", "rule"), *((name, family.key) for name, family in FAMILIES.items())):
+    named = [("watermarks", key) for key in ("rule", "processor", "detect")]
+    for section, key in (*named, *((name, family.key) for name, family in FAMILIES.items())):
         for entry in getattr(spec, section):
             yield from (str(point[key]) for point in grid({key: entry.get(key)}, section))

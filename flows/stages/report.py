@@ -89,10 +89,16 @@ def _facts(record: Record) -> dict[str, str]:
         + (f" from {spec.data.source}" if spec.data and not record.imported else ", imported")
     }
     if spec.model:
-        facts["Model"] = f"{spec.model.name}, revision {(record.model_revision or '')[:12]}"
+        source = spec.model.endpoint or f"revision {(record.model_revision or '')[:12]}"
+        facts["Model"] = f"{spec.model.name}, {source}"
     if not record.imported:
         facts["Sampling"] = ", ".join(f"{key} {value}" for key, value in sampling.model_dump().items())
-        kinds = {f"{r['dtype']} on {r['device']}, {r['path']} decode path" for r in record.replicas}
+        kinds = {
+            f"{r['path']}, lacking {r['lacks'] or 'nothing'}"
+            if record.served
+            else f"{r['dtype']} on {r['device']}, {r['path']} decode path"
+            for r in record.replicas
+        }
         facts["Replicas"] = "; ".join(sorted(kinds))
     facts["Seed"] = str(spec.seed)
     facts["Secret"] = f"fingerprint {record.secret_fingerprint}" + (

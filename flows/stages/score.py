@@ -7,6 +7,7 @@ from typing import Any
 import pyarrow as pa
 
 from actors.models.codec import Codec
+from actors.models.devices import reserved_device
 from flows.cluster.jobs import Job, Pool
 from flows.folder.files import Folder, score_name, shard_name
 from flows.folder.inventory import Inventory, blocks_of, input_files
@@ -20,6 +21,7 @@ from wmcore import Watermark
 
 Scorers = dict[str, Scorer]  # by id
 _STAGES = {"attack": "attacking", "detector": "detecting", "calibration": "detecting"}
+_GPU_POOL = Pool("detector", reserved_device, small=True)
 
 
 def set_up_scorers(record: Record, prompts: pa.Table, codec: Codec | None) -> Scorers:
@@ -54,12 +56,17 @@ def scoring_jobs(
                 continue
             shards = layout.shards_of(block)
             span = f"shard {shards[0]}" if len(shards) == 1 else f"shards {shards[0]} to {shards[-1]}"
-            work = Block(folder, entry, block, arms, marks() if scorer.needs_secret else {})
+            keyed = {
+                arm: marks()[arm] for arm in arms if scorer.needs_secret and folder.record.arms[arm].watermark
+            }
+            # A task sees no GPU, and a CPU's random numbers would miss a watermark that was made with CUDA's.
+            on_gpu = any(mark.traits.detection_device == "cuda" for mark in keyed.values())
+            work = Block(folder, entry, block, arms, keyed)
             job = Job(
                 f"scoring {entry.label}" if pool else _STAGES.get(entry.kind, "scoring"),
                 f"{entry.kind} {entry.label} on {span}",
                 partial(_run, scorer=scorer, block=work),
-                pool,
+                pool or (_GPU_POOL if on_gpu else None),
                 after=list(dict.fromkeys(makers[name] for arm in arms for name in sorted(awaited[arm]))),
             )
             makers |= {score_name(entry.id, arm, block): job for arm in arms}

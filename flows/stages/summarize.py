@@ -91,7 +91,7 @@ class _Scores:
                 frame[frame.texts == texts] for texts in ("marked", "unmarked", "human")
             )
             attack, human = labels.get(scorer.reads or ""), human if len(human) else None
-            yield Detections(scorer.label, attack, marked, unmarked, human, scorer.calibrated)
+            yield Detections(scorer.label, attack, marked, unmarked, human, scorer.calibrated(arm))
 
     def _frames(
         self, kind: str, arm: str, columns: Callable[[ScorerRecord], list[str]] | None = None

@@ -91,7 +91,7 @@ def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | 
             if child.data.tags.get(_PARENT) != parent_id:  # Its first parent was deleted.
                 client.set_tag(child.info.run_id, _PARENT, parent_id, synchronous=True)
             if not _is_finished(child):
-                params = {**(arm.watermark or {"rule": "none"}), **shared}
+                params = {**(arm.watermark or {"rule": "unnamed" if arm.request else "none"}), **shared}
                 # The compare page sorts params by name, so these two head each column.
                 params |= {"arm": name, "arm.run": parent.info.run_name}
                 with _finishing(client, child, folder, params):

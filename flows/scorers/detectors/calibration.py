@@ -20,7 +20,11 @@ class Calibration(Scorer):
         return f"exact|secrets:{self.secrets}|samples:{self.samples}"
 
     def arms(self, context: Context) -> list[str]:
-        return list(context.marks) if self.secrets else []
+        return [
+            name
+            for name, mark in context.marks.items()
+            if mark.traits.takes_secret and mark.traits.gives_p_values
+        ]
 
     def run(self, block: Block) -> None:
         rows, seed = block.read(BASELINE, "text", samples=self.samples), block.folder.record.spec.seed
@@ -31,5 +35,5 @@ class Calibration(Scorer):
         for arm in block.arms:
             marks = (block.marks[arm], *map(block.marks[arm].with_secret, others))
             with working_on(*block.prompts):
-                log10_p = np.concatenate([mark.detect(ids).log10_p for mark in marks])
+                log10_p = np.concatenate([mark.detect(ids, texts=rows["text"]).log10_p for mark in marks])
             block.write(arm, keys | {"log10_p": log10_p}, {"secret": pa.int32(), "log10_p": pa.float64()})

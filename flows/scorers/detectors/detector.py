@@ -23,7 +23,8 @@ class Detector(Scorer):
     kind = "detector"
     inputs = ("arm", "baseline")
     needs_secret = True
-    needs: ClassVar[str] = "another watermark"  # for the message when it fits no arm
+    # What an arm must have. If this is set, it is an error that none does.
+    needs: ClassVar[str | None] = None
 
     source: Literal["text", "ids"] = "text"
     samples: Count | None = None
@@ -45,12 +46,13 @@ class Detector(Scorer):
         if self.source == "ids" and imported and "token_ids" not in imported.columns:
             raise InputError("`source: ids` needs token ids, and none were imported")
         arms = [name for name, mark in context.marks.items() if self.fits(mark)]
-        if context.marks and not arms:
+        if context.marks and not arms and self.needs:
             raise InputError(f"{self._name} fits no arm; it needs {self.needs}")
+        self._uncalibrated = [name for name in arms if not context.marks[name].traits.gives_p_values]
         return arms
 
     def stored_settings(self) -> dict[str, Any]:
-        return {"source": self.source}
+        return {"source": self.source, "uncalibrated": self._uncalibrated}
 
     def run(self, block: Block) -> None:
         negatives = self._negatives(block)
@@ -84,7 +86,8 @@ class Detector(Scorer):
         if not isinstance(found, Detection):
             log10_p = np.array(found, float)
             found = Detection(log10_p, np.array(list(map(len, token_ids)), int), -log10_p)
-        if found.log10_p.shape != (len(texts),) or not (found.log10_p <= 0).all():
+        most = 0 if mark.traits.gives_p_values else np.inf
+        if found.log10_p.shape != (len(texts),) or not (found.log10_p <= most).all():
             raise TypeError(f"the detector {self._name} must return a log10 p of at most 0 for each text")
         return dict(vars(found))
 

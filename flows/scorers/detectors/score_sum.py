@@ -9,4 +9,4 @@ class ScoreSum(Detector):
         return self._name in mark.detectors
 
     def detect(self, mark: Watermark, token_ids: list[list[int]], texts: list[str]) -> Detection:
-        return mark.detect(token_ids, self._name)
+        return mark.detect(token_ids, self._name, texts=texts)

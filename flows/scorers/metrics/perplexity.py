@@ -3,7 +3,14 @@
 from dataclasses import replace
 from typing import Any
 
-from flows.folder.models import generator_framing, load_judge, model_signature, named_checkpoint
+from flows.folder.models import (
+    generator_checkpoint,
+    generator_framing,
+    load_judge,
+    model_signature,
+    named_checkpoint,
+)
+from flows.log import warn
 from flows.scorers.metrics.metric import Columns, Context, GroupMetric, Prompt, Scorer, TextMetric
 from flows.spec.sections import Dtype, ModelName, Text
 
@@ -17,7 +24,14 @@ class Perplexity(TextMetric):
 
     def prepare(self, context: Context) -> Scorer | None:
         record = context.record
-        if self.model is None and (not record.imported or "perplexity" in record.imported.columns):
+        stored = not record.imported or "perplexity" in record.imported.columns
+        if any("log-probabilities" in replica.get("lacks", "") for replica in record.replicas):
+            stored = not (record.model_revision and generator_checkpoint(record).has_local_weights)
+            if stored and self.model is None:
+                warn(
+                    "the server gives no log-probabilities. For perplexity, name a judge as the metric's `model`"
+                )
+        if self.model is None and stored:
             return StoredPerplexity(label=self.label, imported=bool(record.imported))
         from actors.models.prompting import Prompter  # Slow to import.
 

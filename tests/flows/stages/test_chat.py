@@ -40,7 +40,7 @@ def plan(model, tmp_path):
             getattr(frame, f"to_{ending}")(path, index=False)
         made = plan_run(changed({"model": str(model), "data": {"source": str(path), **data}}, []), ".")
         row = made.prompts.to_pylist()[0]
-        return made.prompter.tokenizer.decode(row["input_ids"]), row, made.record.notes
+        return AutoTokenizer.from_pretrained(model).decode(row["input_ids"]), row, made.record.notes
 
     return plan
 

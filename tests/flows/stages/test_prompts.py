@@ -26,7 +26,7 @@ def build(tiny, tmp_path):
         data = Data(source=str(tmp_path / name), **fields)
         prompter = Prompter(Checkpoint.find(str(tiny("llama"))), framing_of(Spec(data=data), False, None))
         documents, notes = choose_prompts(data, seed)
-        documents, cuts = tokenized(documents, data, prompter, 6)
+        documents, cuts = tokenized(documents, data, prompter, prompter.codec, 6)
         return prompts_table(documents).to_pydict(), notes + cuts, prompter
 
     return build

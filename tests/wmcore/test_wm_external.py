@@ -13,8 +13,8 @@ import transformers as hf
 from scipy import stats
 from wm_support import logits, mark
 
-from actors.decode import Row
-from actors.generator import Generator
+from actors.engine.decode import Row
+from actors.engine.generator import Generator
 from actors.settings import Sampling, SpecialTokens
 from wmcore import InputError, Watermark
 from wmcore.audit import audit

@@ -1,0 +1,1 @@
+"""How answers are made: by our own engine, or by a server."""

@@ -1,0 +1,40 @@
+"""What a back end takes and gives."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+from actors.settings import PromptText
+from wmcore import Watermark
+
+
+@dataclass(frozen=True)
+class Order:
+    """Some answers to one prompt in one arm."""
+
+    prompt: PromptText
+    input_ids: list[int] | None
+    seeds: list[int]  # one for each answer
+    mark: Watermark | None = None
+    request: Mapping[str, Any] = field(default_factory=dict)  # further fields for a server
+
+
+@dataclass(frozen=True)
+class Reply:
+    """One answer, without its end token or stop string. A server may not give the parts that can be None."""
+
+    text: str
+    finish: str
+    token_ids: list[int] | None
+    log_probabilities: list[float] | None
+    steps: Any = None  # the engine's `Answer`
+
+
+class Backend(Protocol):
+    @property
+    def batch_rows(self) -> int: ...
+
+    @property
+    def description(self) -> dict[str, str]: ...
+
+    def answer(self, orders: Sequence[Order]) -> list[list[Reply]]: ...
