@@ -53,7 +53,9 @@ def made_up_arm(name, prompts=30, samples=8, bias=0.0, power=None, variety=1.0, 
         share = rng.binomial(tokens, changed) / tokens
         effects[label] = frame(changed=share, similarity=1 - share)
     calibration = pd.concat([verdicts(0, "exact").assign(secret=secret) for secret in range(21)])
-    return ArmScores(name, metrics, frame(**columns), {}, detections, effects, calibration)
+    return ArmScores(
+        name, metrics, frame(**columns), detections=detections, attacks=effects, calibration=calibration
+    )
 
 
 def summary_of(arms):

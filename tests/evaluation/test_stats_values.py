@@ -110,9 +110,8 @@ def test_row_order_changes_nothing_and_the_seed_only_intervals():
     arm, none = made_up_arm("arm", power=2, attacks={"a": 0.1}), made_up_arm("none")
     found = [replace(d, marked=shuffled(d.marked), unmarked=shuffled(d.unmarked)) for d in arm.detections]
     attacks = {"a": shuffled(arm.attacks["a"])}
-    mixed = ArmScores(
-        "arm", shuffled(arm.metrics), shuffled(arm.variety), {}, found, attacks, shuffled(arm.calibration)
-    )
+    frames = {name: shuffled(getattr(arm, name)) for name in ("metrics", "variety", "calibration")}
+    mixed = replace(arm, **frames, detections=found, attacks=attacks)
     first = summarize_arm(arm, none, None, 0)
     second = summarize_arm(mixed, replace(none, metrics=shuffled(none.metrics)), None, 0)
     for part in ("stats", "roc", "quantiles"):
