@@ -1,7 +1,7 @@
 """What the statistics take and give. Every per-row frame has the columns `prompt_id` and `sample`."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 import pandas as pd
@@ -10,6 +10,9 @@ import pyarrow as pa
 BASELINE = "none"
 FLOOR = "none-repeat"
 LEVELS = (0.1, 0.05, 0.01, 0.001)
+# Columns of `ArmScores.metrics` that describe how an answer was generated, and do not judge its quality.
+SURPRISE = "excess_surprise"
+TRAITS = (SURPRISE, "truncated", "repetition", "shared_opening")
 
 SUMMARY_SCHEMA = pa.schema(
     [
@@ -23,8 +26,20 @@ SUMMARY_SCHEMA = pa.schema(
         ("high", pa.float64()),
         ("n", pa.int64()),
         ("tokens", pa.int64()),
+        ("k", pa.int64()),
     ]
 )
+# `value` is the statistic of `arm` less that of `other`. Each pair is there in both orders.
+COMPARISONS_SCHEMA = pa.schema(
+    [(name, pa.string()) for name in ("arm", "other", "stat", "metric", "attack")]
+    + [(name, pa.float64()) for name in ("level", "value", "low", "high")]
+    + [("k", pa.int64())]
+)
+
+
+def size_column(level: float) -> str:
+    """The column of `Detections.marked` that holds sizes at one of LEVELS, such as `size_0.01`."""
+    return f"size_{level:g}"
 
 
 @dataclass(frozen=True)
@@ -33,6 +48,9 @@ class Detections:
 
     detector: str
     attack: str | None
+    # May also hold `size_column(level)` for any level: the fewest tokens from which the text's p stays at or
+    # under the level, and inf or null if it is never detected. Leave the column out if it was not computed.
+    # Sizes are read only for untouched text.
     marked: pd.DataFrame
     unmarked: pd.DataFrame
     human: pd.DataFrame | None = None
@@ -46,11 +64,20 @@ class ArmScores:
 
     arm: str
     # One float column per metric; NaN where a text has no value, such as the perplexity of an empty one.
+    # These names have a meaning, and each may be absent or NaN:
+    #   `excess_surprise`  the mean over steps of -log P(token) - H(P), in nats. Its `bias` is measured from 0
+    #   `truncated`        1 if the answer hit the token limit, else 0
+    #   `repetition`       a share in [0, 1]
+    #   `shared_opening`   leading tokens in common, averaged over the prompt's other answers
+    #   `correct`          0 or 1
     metrics: pd.DataFrame
     # `text_hash`, `self_bleu`, `watermarked_steps`, `collided_steps`, `total_variation` (a mean per
-    # watermarked step). All but the first may be absent or NaN.
+    # watermarked step) and `collision_term`. All but the first may be absent or NaN.
+    # For answer j, `collision_term` is the sum over keys k of A_jk times the other answers' sum of A_k, in
+    # nats squared. It is 0 for an answer that shares no key and for unwatermarked arms, and NaN where it is
+    # not valid. The other answers must be exactly those of the prompt that have a value.
     variety: pd.DataFrame | None = None
-    # `retokenized`, `unfinished_reasoning`, and `log10_p_ids`: the exact detector on a text's ids.
+    # `retokenized`, `unfinished_reasoning`, and `log10_p_ids`: the exact p of a retokenized text's ids.
     texts: pd.DataFrame | None = None
     # "bleu" or "chrf" -> the prompt id of each row, and its sufficient statistics [rows, k].
     corpus: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
@@ -60,6 +87,12 @@ class ArmScores:
     attacks: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     # The `exact` detector on unwatermarked texts: `secret` (0 is the run's own), `log10_p`.
     calibration: pd.DataFrame | None = None
+    # A metric's label -> `correct` (0 or 1; a row with NaN is left out) and `answer`, an integer hash of the
+    # extracted answer that is null if there was none. Without `answer` there is no majority@k.
+    answers: Mapping[str, pd.DataFrame] = field(default_factory=dict)
+    # Prompt id -> the index of its secret, for every prompt. Give all arms the same, unwatermarked ones too.
+    # None if the run has one secret.
+    secrets: Mapping[int, int] | None = None
 
 
 @dataclass(frozen=True)
@@ -70,5 +103,19 @@ class Summary:
     stats: pd.DataFrame
     # `arm`, `detector`, `fpr`, `tpr`: points of the ROC curve on untouched text.
     roc: pd.DataFrame
-    # `arm`, `metric`, `value`: evenly spaced quantiles over each prompt's first sample, for the violins.
+    # `arm`, `metric`, `value`: evenly spaced quantiles over all answers, for the violins.
     quantiles: pd.DataFrame
+    # What `compare` needs: a row for each statistic of an arm, with arrays of its sums over at most 512
+    # groups of prompts. Their size does not grow with the run.
+    totals: pd.DataFrame = field(default_factory=pd.DataFrame)
+
+    @classmethod
+    def concat(cls, parts: Iterable["Summary"]) -> "Summary":
+        """Join the summaries of one or more arms."""
+        by_field = zip(*([getattr(part, f.name) for f in fields(cls)] for part in parts), strict=True)
+        return cls(
+            *(
+                pd.concat([f for f in frames if len(f)] or frames[:1], ignore_index=True)
+                for frames in by_field
+            )
+        )

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from evaluation.records import ArmScores, Detections, Summary
+from evaluation.records import LEVELS, ArmScores, Detections, Summary, size_column
 from evaluation.statistics import summarize_arm
 
 
@@ -58,8 +58,70 @@ def made_up_arm(name, prompts=30, samples=8, bias=0.0, power=None, variety=1.0, 
     )
 
 
+def realistic_arm(name, prompts=12, samples=20, tokens=40, seed=0, sums=False, secrets=None, **watermark):
+    """Every input, with the magnitudes of a small model.
+
+    A watermark has a typical `size` in tokens, a collision `bias` in nats, a share of answers that are
+    `copies` of the first, a `shift` in nats, which makes it distort, and a `fragility` under attack.
+    """
+    size, bias, copies, shift = (watermark.get(key, 0.0) for key in ("size", "bias", "copies", "shift"))
+    rng, shape = np.random.default_rng([seed, *name.encode()]), (prompts, samples)
+    typical, ease, skill = np.random.default_rng(seed).normal(size=(3, prompts, 1))
+    text = np.where(rng.random(shape) < copies, 0, np.arange(samples))
+
+    def normal():
+        return np.take_along_axis(rng.normal(size=shape), text, 1)
+
+    lean = bias * rng.normal(size=(prompts, 1))
+    surprise = shift + lean + 0.2 * (1 - copies) * normal()
+    length = np.clip(tokens * np.exp(0.5 * normal() - 0.3), 4, tokens).round() if sums else tokens + 0 * text
+    correct = (0.6 * skill + normal() > 1.4) * 1.0
+    metrics = frame(
+        excess_surprise=surprise,
+        truncated=(length == tokens) * 1.0,
+        repetition=special.expit(normal() - 3 + 4 * shift),
+        shared_opening=0.44 + copies * tokens + 10 * bias + 0.2 * rng.random(shape),
+        perplexity=np.exp(2.3 + 0.3 * typical + surprise + 0.2 * normal()),
+        rouge1=special.expit(0.3 * typical + 0.3 * normal() - 1.5),
+        length=length * 1.0,
+        **({"correct": correct} if sums else {}),
+    )
+    terms = (samples - 1) * (lean**2 + (1 - copies) * bias**2 * normal()) + (np.nan if shift else 0)
+    variety = frame(text_hash=text, self_bleu=20 + 75 * copies + 5 * rng.random(shape), collision_term=terms)
+    answer = np.where(correct, 0, 1 + np.abs(4 * normal()).astype(int))
+    answers = {"correct": frame(correct=correct, answer=answer)} if sums else {}
+    scores = {"answers": answers, "secrets": secrets and {i: i % secrets for i in range(prompts)}}
+    if not size:
+        return ArmScores(name, metrics, variety, **scores)
+
+    needed = size * np.exp(0.15 * ease + 0.3 * normal())
+    sizes = {size_column(x): np.ceil(needed * np.log(x) / np.log(0.01)) for x in LEVELS}
+    sizes = {column: np.where(values <= length, values, np.inf) for column, values in sizes.items()}
+    scores |= {"detections": [], "attacks": {}}
+    for rate in (0, 0.1, 0.3):
+        label = f"substitute-{rate}" if rate else None
+        kept = (1 - rate) ** watermark.get("fragility", 6) * np.exp(2 * rate * rng.normal(size=shape))
+        marked = frame(log10_p=-2 * length * kept / needed, tokens=length, **({} if rate else sizes))
+        unmarked = frame(log10_p=np.log10(rng.random(shape)), tokens=rng.permuted(length))
+        marked["log10_p"] = np.minimum(marked.log10_p, unmarked.log10_p.to_numpy()[::-1] if rate else 0)
+        scores["detections"].append(Detections("exact", label, marked, unmarked))
+        if rate:
+            changed = rng.binomial(tokens, rate, shape) / tokens
+            scores["attacks"][label] = frame(changed=changed, similarity=1 - changed)
+    return ArmScores(name, metrics, variety, **scores)
+
+
+DEMO = {
+    "none": {},
+    "none-repeat": {},
+    "beta-0": {"size": 23, "bias": 0.0146},
+    "gumbel": {"size": 8, "bias": 0.2, "copies": 1.0},
+    "gumbel-pool1024": {"size": 16, "bias": 0.005},
+    "soft-2": {"size": 15, "shift": 0.2, "bias": 0.05, "fragility": 2},
+}
+
+
 def summary_of(arms):
     """The summary of a run whose arms include `none`."""
     named = {arm.arm: arm for arm in arms}
-    parts = [summarize_arm(arm, named["none"], named.get("none-repeat"), seed=0) for arm in arms]
-    return Summary(*(pd.concat(getattr(p, name) for p in parts) for name in ("stats", "roc", "quantiles")))
+    return Summary.concat(summarize_arm(arm, named["none"], named.get("none-repeat"), seed=0) for arm in arms)

@@ -110,11 +110,18 @@ class Canvas:
             if arm in found:
                 self.cross(ax, arm, found[arm], Estimate(row, 0))
 
-    def curve(self, ax: Axes, arm: str, points: list[tuple[float, Estimate]]) -> None:
-        xs = [x for x, _ in points]
-        lows, highs = [y.low for _, y in points], [y.high for _, y in points]
-        ax.vlines(xs, lows, highs, color=self.looks[arm].colour, linewidth=1, alpha=0.4)
-        ax.plot(xs, [y.value for _, y in points], **self.line(arm))
+    def curves(self, ax: Axes, arms: list[str], series: dict[float, ByArm]) -> None:
+        for arm in arms:
+            xs = [x for x in sorted(series) if arm in series[x]]
+            lows, highs = [series[x][arm].low for x in xs], [series[x][arm].high for x in xs]
+            ax.vlines(xs, lows, highs, color=self.looks[arm].colour, linewidth=1, alpha=0.4)
+            ax.plot(xs, [series[x][arm].value for x in xs], **self.line(arm))
+
+
+def doubling_axis(ax: Axes, counts: list[float]) -> None:
+    ax.set_xscale("log", base=2)
+    ax.set_xticks(counts, [f"{count:.0f}" for count in counts])
+    ax.minorticks_off()
 
 
 def picture(figure: Figure, name: str, title: str, caption: str) -> Picture:

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 
-from evaluation.records import FLOOR
+from evaluation.records import FLOOR, TRAITS
 from evaluation.report.frontier import Frontier
 from evaluation.report.results import Results, average
 from evaluation.report.wording import counted, fraction, listed, nominal, percent, with_interval
+from evaluation.statistics.intervals import FEWEST_RESAMPLED
 
 LEAST_CHANGED = 0.02
 LEAST_SIMILAR = 0.3
@@ -26,7 +27,8 @@ def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
         "Attacks": _attacks(results),
         "Left out": _left_out(results),
         "Noise floor": _floor(results),
-        "One secret": _secret(results),
+        "One secret" if results.secrets == 1 else "Secrets": _secret(results),
+        "Rare prompts": _rare_prompts(results),
     }
     for topic, sentences in topics.items():
         if text := " ".join(sentences):
@@ -84,10 +86,10 @@ def _attacks(results: Results) -> Iterator[str]:
 
 
 def _left_out(results: Results) -> Iterator[str]:
-    means = [results.get("mean", metric) for metric in results.seen("mean", "metric")]
+    means = [results.get("mean", metric) for metric in results.seen("mean", "metric") if metric not in TRAITS]
     lacking = {}
     for arm, lead in results.get("mean", results.lead).items():
-        answers = max(mean[arm].n for mean in means if arm in mean)
+        answers = max((mean[arm].n for mean in means if arm in mean), default=0)
         if lead.n < answers:
             lacking[arm] = f"{arm} ({answers - lead.n:,} of {answers:,})"
     if lacking:
@@ -102,8 +104,24 @@ def _floor(results: Results) -> Iterator[str]:
         yield "should cause. Check that they were made alike before trusting any bias."
 
 
+def _rare_prompts(results: Results) -> Iterator[str]:
+    """The rule of three: a kind with a share of 3/n is missing from n prompts one time in 20."""
+    if not (
+        prompts := min((found.n for found in results.of_marked("shift", results.lead).values()), default=0)
+    ):
+        return
+    rare = f"rarer than about 3 in {prompts:,}" if prompts > 3 else "of any frequency"
+    yield f"A kind of prompt {rare} may be absent from this run, and no interval allows for it."
+
+
 def _secret(results: Results) -> Iterator[str]:
     if not results.marked:
+        return
+    if results.secrets > 1:
+        yield f"The prompts are spread over {results.secrets:,} secrets,"
+        yield "and the intervals allow for the luck of a secret."
+        if results.secrets < FEWEST_RESAMPLED:
+            yield "So few secrets make them wide, however many prompts there are."
         return
     yield "All results are conditional on one secret."
     level = results.report.level

@@ -3,32 +3,41 @@
 from collections import defaultdict
 from collections.abc import Iterator
 from itertools import product
+from typing import Literal
 
 import numpy as np
-from matplotlib.axes import Axes
 from matplotlib.ticker import PercentFormatter
 
-from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
+from evaluation.report.canvas import GUIDE, Canvas, Picture, doubling_axis, picture, shortened
 from evaluation.report.results import ByArm
 from evaluation.report.wording import nominal
 
 
-def length_figure(canvas: Canvas) -> Iterator[Picture]:
-    results, level = canvas.results, canvas.results.report.level
-    edges = sorted(results.seen("tpr_length", "tokens"))
-    rates = {edge: results.get("tpr_length", results.detector, level=level, tokens=edge) for edge in edges}
+def length_figure(canvas: Canvas, rate: Literal["tpr", "fpr"]) -> Iterator[Picture]:
+    results, level, stat = canvas.results, canvas.results.report.level, f"{rate}_length"
+    edges = sorted(results.seen(stat, "tokens"))
+    rates = {edge: results.get(stat, results.detector, level=level, tokens=edge) for edge in edges}
     if len(edges) < 2 or not (arms := _present(canvas, rates)):
         return
     groups = canvas.groups(arms)
-    figure, axes = canvas.panels(len(groups), arms)
+    figure, axes = canvas.panels(len(groups), arms, height=3.2 if rate == "tpr" else 2.4)
     for ax, (title, members) in zip(axes, groups.items(), strict=True):
-        _curves(canvas, ax, members, rates)
-        _token_axis(ax, edges)
-        ax.set(title=title, xlabel="length in tokens, at most", ylim=(-0.04, 1.04))
+        canvas.curves(ax, members, rates)
+        doubling_axis(ax, edges)
+        ax.set(title=title, xlabel="length in tokens, at most")
         ax.yaxis.set_major_formatter(PercentFormatter(1))
-    axes[0].set_ylabel(f"TPR at {nominal(level)} FPR")
+        if rate == "fpr":
+            ax.axhline(level, **GUIDE)
     caption = f"By the {results.detector} detector. Answers are grouped by their own length, not cut."
-    yield picture(figure, "length", "TPR by length", caption)
+    if rate == "tpr":
+        axes[0].set(ylabel=f"TPR at {nominal(level)} FPR", ylim=(-0.04, 1.04))
+        yield picture(figure, "length", "TPR by length", caption)
+    else:
+        # The wide interval of a bin with few texts would flatten all else.
+        top = min(1.04, max(5 * level, *(1.15 * x.value for found in rates.values() for x in found.values())))
+        axes[0].set(ylabel="measured FPR", ylim=(-0.04 * top, top))
+        caption += " The dashed line is the nominal rate. Intervals may run past the top."
+        yield picture(figure, "fpr-length", "False positives by length", caption)
 
 
 def roc_figure(canvas: Canvas) -> Iterator[Picture]:
@@ -115,10 +124,10 @@ def _graded_figure(canvas: Canvas, graded: dict[str, dict[float, ByArm]], captio
     figure, axes = canvas.panels(len(panels), arms, height=3.2 if len(panels) <= 3 else 2.5)
     for ax, ((kind, aucs), (group, members)) in zip(axes, panels, strict=True):
         if kind == "crop":
-            _curves(canvas, ax, members, aucs)
-            _token_axis(ax, sorted(aucs))
+            canvas.curves(ax, members, aucs)
+            doubling_axis(ax, sorted(aucs))
         else:
-            _curves(canvas, ax, members, {0.0: untouched, **aucs})
+            canvas.curves(ax, members, {0.0: untouched, **aucs})
             ax.xaxis.set_major_formatter(lambda value, _: nominal(value))
         ax.axhline(0.5, **GUIDE)
         ax.set(
@@ -131,14 +140,3 @@ def _graded_figure(canvas: Canvas, graded: dict[str, dict[float, ByArm]], captio
 
 def _present(canvas: Canvas, series: dict[float, ByArm]) -> list[str]:
     return [arm for arm in canvas.results.arms if any(arm in found for found in series.values())]
-
-
-def _curves(canvas: Canvas, ax: Axes, arms: list[str], series: dict[float, ByArm]) -> None:
-    for arm in arms:
-        canvas.curve(ax, arm, [(x, series[x][arm]) for x in sorted(series) if arm in series[x]])
-
-
-def _token_axis(ax: Axes, counts: list[float]) -> None:
-    ax.set_xscale("log", base=2)
-    ax.set_xticks(counts, [f"{count:.0f}" for count in counts])
-    ax.minorticks_off()

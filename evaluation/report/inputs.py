@@ -1,9 +1,14 @@
 """What a report is made from."""
 
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
+import pandas as pd
+
 from evaluation.records import LEVELS, Summary
+from evaluation.statistics import compare
 
 
 @dataclass(frozen=True)
@@ -13,6 +18,22 @@ class Example:
     prompt: str
     # Arm -> answers -> (piece of text, its strength in [0, 1], or None if it was not scored).
     answers: dict[str, list[list[tuple[str, float | None]]]]
+
+
+@dataclass(frozen=True)
+class Growth:
+    """What is needed to write the command that makes a run larger, and to estimate its cost."""
+
+    # As `wmeval run` takes them. They are quoted for the shell here.
+    spec: str
+    folder: str
+    # The present size: one number for all arms, or one for each.
+    samples: int | Mapping[str, int]
+    prompts: int | Mapping[str, int]
+    # Whether the data has prompts that the run does not use yet.
+    more_prompts: bool
+    tokens_per_answer: float
+    tokens_per_second: float | None = None
 
 
 @dataclass(frozen=True)
@@ -33,8 +54,18 @@ class Report:
     examples: list[Example] = field(default_factory=list)
     lead_metric: str = "perplexity"
     level: float = 0.01
-    # The tolerated `bias`, as a share of the unwatermarked mean of the lead metric.
+    # The tolerated `bias`, as a share of the unwatermarked mean of the lead metric. For bias in excess
+    # surprise it is read as nats per token, since 0.05 of those are about 5% in perplexity.
     bias_budget: float = 0.05
+    # The spec's `require` list, as `judge` takes it.
+    require: Sequence[Mapping[str, Any]] = ()
+    # None for a run that cannot grow, such as an import.
+    growth: Growth | None = None
+
+    @cached_property
+    def comparisons(self) -> pd.DataFrame:
+        """The rows of `comparisons.parquet`."""
+        return compare(self.summary)
 
     def __post_init__(self) -> None:
         if self.level not in LEVELS:

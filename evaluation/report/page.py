@@ -8,14 +8,16 @@ from dataclasses import dataclass
 import jinja2
 import matplotlib.style
 
-from evaluation.report import detection_figures, quality_figures, tables, tradeoff_figures
+from evaluation.report import decision, detection_figures, quality_figures, tables, tradeoff_figures
 from evaluation.report.canvas import STYLE, Canvas, Picture
 from evaluation.report.cautions import cautions
 from evaluation.report.frontier import Frontier
+from evaluation.report.growth import next_steps
 from evaluation.report.inputs import Report
+from evaluation.report.requirements import requirements
 from evaluation.report.results import Results
 from evaluation.report.table import Table
-from evaluation.report.verdicts import verdicts
+from evaluation.report.verdicts import details, verdicts
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,8 @@ class Section:
     introduction: str
     pictures: list[Picture]
     tables: list[Table]
+    # A section that few readers need starts closed.
+    folded: bool
 
 
 def render(report: Report) -> dict[str, bytes]:
@@ -35,6 +39,7 @@ def render(report: Report) -> dict[str, bytes]:
         warnings.filterwarnings("ignore", "Glyph .* missing from font")
         sections = [section for section in _sections(canvas, frontier) if section.pictures or section.tables]
 
+    opening = list(tables.filled([decision.decision_table(results, frontier)]))
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("evaluation.report"),
         autoescape=True,
@@ -45,7 +50,12 @@ def render(report: Report) -> dict[str, bytes]:
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     page = environment.get_template("report.html").render(
         report=report,
-        verdicts=list(verdicts(results, frontier)),
+        opening=opening,
+        verdicts=verdicts(results, frontier),
+        requirements=list(requirements(report)),
+        steps=list(next_steps(results, frontier)),
+        details=details(results, frontier),
+        unit="prompt" if results.secrets == 1 else "secret",
         cautions=list(cautions(results, frontier)),
         sections=sections,
         looks=canvas.looks,
@@ -55,44 +65,55 @@ def render(report: Report) -> dict[str, bytes]:
     for section in sections:
         for picture in section.pictures:
             files |= {f"figures/{picture.name}.png": picture.png, f"figures/{picture.name}.pdf": picture.pdf}
-        for table in section.tables:
-            texts |= {f"tables/{table.name}.csv": table.csv(), f"tables/{table.name}.tex": table.latex()}
+    for table in [*opening, *(table for section in sections for table in section.tables)]:
+        texts |= {f"tables/{table.name}.csv": table.csv(), f"tables/{table.name}.tex": table.latex()}
     return {path: text.encode(errors="replace") for path, text in texts.items()} | files
 
 
 def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
     def section(
-        title: str, introduction: str, pictures: Iterable[Picture], found: Iterable[Table]
+        title: str,
+        introduction: str,
+        pictures: Iterable[Picture],
+        found: Iterable[Table],
+        folded: bool = False,
     ) -> Section:
-        return Section(title, introduction, list(pictures), list(tables.filled(found)))
+        return Section(title, introduction, list(pictures), list(tables.filled(found)), folded)
 
     results = canvas.results
+    # `frontier.*` always shows the lead metric's bias against the TPR, so that runs can be laid side by side.
+    classic, sharp = Frontier(results, sharp=False), frontier.in_surprise or frontier.in_size
+    classic_figure = list(tradeoff_figures.frontier_figure(canvas, classic, "frontier"))
     yield section(
         "Frontier",
-        "What each watermark costs when a prompt is answered many times, beside what it buys in detection. "
-        "Bias is the typical gap between a prompt's mean score with and without the watermark, less noise.",
-        tradeoff_figures.frontier_figure(canvas, frontier),
-        tables.frontier_tables(results, frontier),
+        "What each watermark costs when a prompt is answered many times, beside what it buys in detection.",
+        tradeoff_figures.frontier_figure(canvas, frontier, "decision") if sharp else classic_figure,
+        [*decision.rival_tables(results, frontier), *tables.frontier_tables(results, classic)],
     )
     yield section(
-        "One-time quality",
-        "A distortion-free watermark should leave the quality of a single answer as it was.",
-        quality_figures.violin_figure(canvas),
-        tables.quality_tables(results),
+        "Several answers",
+        "pass@k is the chance that at least one of k answers to a prompt is right, and majority@k the chance "
+        "that the commonest of them is. Both suffer if a watermark makes the answers alike.",
+        quality_figures.passing_figure(canvas),
+        tables.passing_tables(results),
     )
     yield section(
         "Bias and variety",
-        "Answers to one prompt can reuse a key, and then lean the same way. Δ is the mean, over prompts, of "
-        "the absolute gap between an arm's mean score and that of none. Sampling noise keeps it above 0: "
-        "none-repeat, a second unwatermarked arm, shows that floor.",
+        "Answers to one prompt can reuse a key, and then lean the same way. Bias is the typical gap between "
+        "a prompt's mean score with and without the watermark, less noise. Δ is the mean absolute gap, which "
+        "sampling noise keeps above 0: none-repeat, a second unwatermarked arm, shows that floor.",
         quality_figures.delta_figure(canvas),
-        [*tables.bias_tables(results, frontier), *tables.variety_tables(results)],
+        [
+            *tables.surprise_tables(results),
+            *tables.variety_tables(results),
+            *tables.bias_tables(results, frontier),
+        ],
     )
     yield section(
         "Detection",
         "TPR is the share of watermarked answers that are flagged. Thresholds are fixed beforehand by the "
         "nominal false-positive rate (FPR), and every text counts, however short.",
-        [*detection_figures.length_figure(canvas), *detection_figures.roc_figure(canvas)],
+        [*detection_figures.length_figure(canvas, "tpr"), *detection_figures.length_figure(canvas, "fpr")],
         tables.detection_tables(results),
     )
     yield section(
@@ -102,14 +123,27 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
         tables.attack_tables(results),
     )
     yield section(
+        "One-time quality",
+        "A distortion-free watermark should leave the quality of a single answer as it was.",
+        quality_figures.violin_figure(canvas),
+        [*tables.quality_tables(results), *tables.trait_tables(results)],
+        folded=True,
+    )
+    yield section(
         "Trade-off",
-        "The frontier as the paper draws it: with Δ, noise included, at each nominal false-positive rate.",
-        tradeoff_figures.delta_tpr_figure(canvas),
+        "Other views. The paper draws it with Δ, noise included, at each false-positive rate.",
+        [
+            *(classic_figure if sharp else []),
+            *tradeoff_figures.delta_tpr_figure(canvas),
+            *detection_figures.roc_figure(canvas),
+        ],
         [],
+        folded=True,
     )
     yield section(
         "Calibration",
         "A p-value is valid on average over secrets, but one secret can be unlucky on common phrases.",
         detection_figures.calibration_figure(canvas),
         tables.calibration_tables(results),
+        folded=True,
     )

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from evaluation.records import BASELINE, FLOOR
-from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
+from evaluation.report.canvas import GUIDE, Canvas, Picture, doubling_axis, picture, shortened
 
 # These are left out, so that each family of metrics shows once.
 NEAR_COPIES = ("rouge2", "rougeL", "chrf", "bertscore_precision", "bertscore_recall", "empty")
@@ -40,10 +40,33 @@ def violin_figure(canvas: Canvas) -> Iterator[Picture]:
             if arm == BASELINE:
                 ax.axvline(median, **GUIDE)
     caption = (
-        "Each prompt's first answer, from the 2nd to the 98th percentile, with the median and quartiles. "
+        "All answers, from the 2nd to the 98th percentile, with the median and quartiles. "
         "The dashed line is the median without a watermark."
     )
     yield picture(figure, "violins", "Quality of one answer", caption)
+
+
+def passing_figure(canvas: Canvas) -> Iterator[Picture]:
+    results = canvas.results
+    titles = {"pass_at_k": "pass@k", "majority_at_k": "majority@k"}
+    panels = [(stat, metric) for stat in titles for metric in results.seen(stat, "metric")]
+    if not panels:
+        return
+    ks = sorted(results.seen("pass_at_k", "k"))
+    arms = [arm for arm in results.arms if any(arm in results.get(*panel, k=1) for panel in panels)]
+    figure, axes = canvas.panels(len(panels), arms, height=3.6)
+    for ax, (stat, metric) in zip(axes, panels, strict=True):
+        series = {k: results.get(stat, metric, k=k) for k in ks}
+        canvas.curves(ax, arms, series)
+        unmarked = {k: found[BASELINE].value for k, found in series.items() if BASELINE in found}
+        ax.plot(list(unmarked), list(unmarked.values()), color="black", linewidth=3, linestyle=(0, (2, 1)))
+        doubling_axis(ax, [k for k in ks if int(k).bit_count() == 1 or k == ks[-1]])
+        title = titles[stat] + ("" if metric == "correct" else f", {shortened(metric)}")
+        ax.set(title=title, xlabel="answers drawn, k", ylim=(-0.04, 1.04))
+        ax.yaxis.set_major_formatter(PercentFormatter(1))
+    axes[0].set_ylabel("prompts solved")
+    caption = "The thick line is no watermark. A flat curve means that asking again brings nothing new."
+    yield picture(figure, "pass-at-k", "What more answers buy", caption)
 
 
 def delta_figure(canvas: Canvas) -> Iterator[Picture]:

@@ -3,14 +3,16 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
+from math import isnan
 from statistics import fmean
 from typing import Any, NamedTuple
 
-from evaluation.records import BASELINE, FLOOR
+from evaluation.records import BASELINE, FLOOR, TRAITS
 from evaluation.report.inputs import Report
 from evaluation.statistics.intervals import Estimate
 
 ByArm = dict[str, Estimate]
+MANY_PROMPTS = 10
 
 
 class Key(NamedTuple):
@@ -21,6 +23,7 @@ class Key(NamedTuple):
     attack: str | None = None
     level: float | None = None
     tokens: int | None = None
+    k: int | None = None
 
 
 class Results:
@@ -29,7 +32,10 @@ class Results:
         stats = report.summary.stats
         self.arms = list(dict.fromkeys([*report.arms, *stats["arm"]]))
         self.marked = [arm for arm in self.arms if arm not in (BASELINE, FLOOR)]
-        keys = stats[list(Key._fields)].astype(object)
+        totals = report.summary.totals
+        self.secrets = int(totals["secrets"].max()) if len(totals) else 1
+        self._differences: dict[Key, dict[tuple[str, str], Estimate]] = {}
+        keys = stats.reindex(columns=Key._fields).astype(object)
         keys = keys.where(keys.notna(), None).itertuples(index=False)
         numbers = stats.astype({"low": float, "high": float})[["arm", "value", "n", "low", "high"]]
         self._rows: dict[Key, ByArm] = defaultdict(dict)
@@ -44,6 +50,34 @@ class Results:
     def of_marked(self, stat: str, metric: str, **where: Any) -> ByArm:
         return {arm: found for arm, found in self.get(stat, metric, **where).items() if arm in self.marked}
 
+    def at(self, key: Key) -> ByArm:
+        return self.get(**key._asdict())
+
+    def difference(self, key: Key, arm: str, other: str) -> Estimate:
+        """Paired by prompt and adjusted for the number of pairs, or else from the two arms' own intervals."""
+        if key not in self._differences:
+            rows = self.report.comparisons
+            for name in ("stat", "metric", "attack", "level", "k"):
+                part = getattr(key, name)
+                rows = rows[rows[name].isna() if part is None else rows[name].isin([part])]
+            self._differences[key] = {
+                (row.arm, row.other): Estimate(row.value, 0, row.low, row.high) for row in rows.itertuples()
+            }
+        paired = self._differences[key].get((arm, other))
+        return paired or unpaired(self._rows[key][arm], self._rows[key][other])
+
+    def changes(self, key: Key) -> ByArm:
+        """The watermarked arms that measurably differ from no watermark, the largest difference first."""
+        found = self.at(key)
+        gaps = {a: self.difference(key, a, BASELINE) for a in self.marked if a in found and BASELINE in found}
+        moved = [arm for arm, gap in gaps.items() if gap.low > 0 or gap.high < 0]
+        # A shift that is exactly the same on many prompts has no interval, but is no chance either.
+        for arm, shift in self.of_marked("shift", key.metric).items() if key.stat == "mean" else ():
+            steady = isnan(shift.low) and shift.n >= MANY_PROMPTS and abs(shift.value) > 1e-9
+            if steady and arm in gaps and isnan(gaps[arm].low) and self.secrets == 1:
+                moved.append(arm)
+        return {arm: gaps[arm] for arm in sorted(moved, key=lambda arm: -abs(gaps[arm].value))}
+
     def seen(self, stat: str, field: str) -> list[Any]:
         """The values that a field of the key takes for one statistic."""
         values = (getattr(key, field) for key in self._rows if key.stat == stat)
@@ -53,12 +87,14 @@ class Results:
     def metrics(self) -> list[str]:
         """The lead metric comes first. Length and emptiness say little about quality, so they come last."""
         names = [name for name in self.seen("mean", "metric") if name != "self_bleu"]
+        names = [name for name in names if name not in TRAITS or name == self.report.lead_metric]
         # A fixed length, or no empty answer anywhere, is not worth a column.
         dull = [
             m for m in ("length", "empty") if len({mean.value for mean in self.get("mean", m).values()}) == 1
         ]
         names = [name for name in names if name not in dull] or names
-        return sorted(names, key=lambda m: (m != self.report.lead_metric, m == "empty", m == "length"))
+        lead, graded = self.report.lead_metric, ["correct", *self.seen("pass_at_k", "metric")]
+        return sorted(names, key=lambda m: (m != lead, m == "empty", m == "length", m in graded))
 
     @property
     def lead(self) -> str:
@@ -83,12 +119,37 @@ class Results:
         labels = [*self.report.attacks, *self.seen("auc", "attack"), *self.seen("attack", "attack")]
         return list(dict.fromkeys(labels))
 
+    def detection(self, attack: str | None = None) -> Key:
+        """The lead detector's TPR, or its AUC if its scores are no p-values."""
+        if self.get("tpr", self.detector, level=self.report.level):
+            return Key("tpr", self.detector, attack, self.report.level)
+        return Key("auc", self.detector, attack)
+
     @cached_property
-    def strongest_attack(self) -> str | None:
-        """The one that leaves the lowest AUC, averaged over arms."""
-        aucs = {label: self.of_marked("auc", self.detector, attack=label) for label in self.attacks}
-        means = {label: average(found.values()) for label, found in aucs.items() if found}
-        return min(means, key=means.__getitem__, default=None)
+    def worst_attacks(self) -> dict[str, str]:
+        """For each watermarked arm, the attack after which it is detected least."""
+        left = {label: self.at(self.detection(label)) for label in self.attacks}
+        return {
+            arm: min(met, key=met.__getitem__)
+            for arm in self.marked
+            if (met := {label: found[arm].value for label, found in left.items() if arm in found})
+        }
+
+    @cached_property
+    def passing(self) -> Key | None:
+        """pass@k of the first metric that has it, at the largest k that every arm has for most prompts."""
+        for metric in self.seen("pass_at_k", "metric"):
+            first = self.get("pass_at_k", metric, k=1)
+            for k in sorted(self.seen("pass_at_k", "k"), reverse=True):
+                found = self.get("pass_at_k", metric, k=k)
+                if all(arm in found and 2 * found[arm].n > first[arm].n for arm in first):
+                    return Key("pass_at_k", metric, k=k)
+        return None
+
+
+def unpaired(one: Estimate, other: Estimate) -> Estimate:
+    """A difference that excludes 0 only if the two intervals do not overlap."""
+    return Estimate(one.value - other.value, 0, one.low - other.high, one.high - other.low)
 
 
 def average(estimates: Iterable[Estimate]) -> float:

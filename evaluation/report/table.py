@@ -3,7 +3,7 @@
 import csv
 import io
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, field
 from math import isnan
 
@@ -24,6 +24,7 @@ LATEX = str.maketrans(
         "*": "{*}",
         "Δ": r"$\Delta$",
         "≤": r"$\le$",
+        "∞": r"$\infty$",
     }
 )
 
@@ -35,6 +36,10 @@ class Column:
     show: Format = number
     # Arms whose cell the reader should notice.
     flagged: Collection[str] = ()
+    # Arm -> words that qualify its cell.
+    notes: Mapping[str, str] = field(default_factory=dict)
+    # Arm -> the number that its value, which is infinite, is known to exceed.
+    above: ByArm = field(default_factory=dict)
 
     def text(self, arm: str) -> tuple[str, str]:
         """The value and its interval, each empty if there is none."""
@@ -42,6 +47,9 @@ class Column:
             return "", ""
         cell = self.cells[arm]
         interval = "" if isnan(cell.low) else f"[{self.show(cell.low)}, {self.show(cell.high)}]"
+        if arm in self.above:
+            least = self.above[arm].value
+            return f"more than {self.show(least)}", interval if cell.low < least else ""
         return self.show(cell.value), interval
 
 
@@ -56,35 +64,42 @@ class Table:
     remarks: dict[str, dict[str, str]] = field(default_factory=dict)
     # A table of detail starts closed on the page.
     folded: bool = False
+    # An arm whose row stands out.
+    chosen: str | None = None
+
+    @property
+    def words(self) -> dict[str, Mapping[str, str]]:
+        """The columns of words in a file, where notes cannot stand inside a cell."""
+        return {f"{c.label} note": c.notes for c in self.columns if c.notes} | self.remarks
 
     def csv(self) -> str:
         """Unrounded numbers, with rates as fractions."""
         out = io.StringIO()
         writer = csv.writer(out)
         labels = [column.label + end for column in self.columns for end in ("", " low", " high")]
-        writer.writerow(map(_inert, ["arm", *labels, *self.remarks]))
+        writer.writerow(map(_inert, ["arm", *labels, *self.words]))
         for arm in self.arms:
             row: list[str | float] = [_inert(arm)]
             for column in self.columns:
                 cell = column.cells.get(arm)
                 numbers = (cell.value, cell.low, cell.high) if cell else (float("nan"),) * 3
                 row += ["" if isnan(value) else float(value) for value in numbers]
-            writer.writerow([*row, *(words.get(arm, "") for words in self.remarks.values())])
+            writer.writerow([*row, *(_inert(words.get(arm, "")) for words in self.words.values())])
         return out.getvalue()
 
     def latex(self) -> str:
-        header = ["arm", *(column.label for column in self.columns), *self.remarks]
+        header = ["arm", *(column.label for column in self.columns), *self.words]
         rows = [
             [
                 _latex(arm),
                 *(_latex_cell(*column.text(arm)) for column in self.columns),
-                *(_latex(words.get(arm, "")) for words in self.remarks.values()),
+                *(_latex(words.get(arm, "")) for words in self.words.values()),
             ]
             for arm in self.arms
         ]
         lines = [
             f"% {_latex(self.title)}, with 95% intervals. Needs the booktabs package.",
-            rf"\begin{{tabular}}{{l{'r' * len(self.columns)}{'l' * len(self.remarks)}}}",
+            rf"\begin{{tabular}}{{l{'r' * len(self.columns)}{'l' * len(self.words)}}}",
             r"\toprule",
             " & ".join(map(_latex, header)) + r" \\",
             r"\midrule",

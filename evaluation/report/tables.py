@@ -4,11 +4,11 @@ import re
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
 
-from evaluation.records import LEVELS
+from evaluation.records import LEVELS, SURPRISE
 from evaluation.report.frontier import Frontier
 from evaluation.report.results import Results
 from evaluation.report.table import Column, Table
-from evaluation.report.wording import fraction, nominal, percent
+from evaluation.report.wording import fraction, nats, nominal, number, percent, points, tokens
 from evaluation.statistics.intervals import Estimate
 
 
@@ -25,15 +25,16 @@ def frontier_tables(results: Results, frontier: Frontier) -> Iterator[Table]:
         Column(frontier.power_name, frontier.power, frontier.show_power),
         Column(f"bias in {results.lead}", frontier.bias, flagged=frontier.biased),
     ]
+    title = f"Standings by bias in {results.lead} and {frontier.power_name}"
     remarks = {
         "budget": {arm: frontier.fit(arm) for arm in frontier.arms},
         "standing": {arm: frontier.standing(arm) for arm in frontier.arms},
     }
     caption = (
         "Best detected first. Shaded: measurably biased, by a test that weighs each prompt by its own noise "
-        "and so can disagree with the interval. Beaten within noise: the intervals overlap."
+        "and so can disagree with the interval. Beaten within noise: the data cannot separate the arms."
     )
-    yield Table("frontier", "Standings", caption, frontier.ranked(frontier.arms), columns, remarks)
+    yield Table("frontier", title, caption, frontier.ranked(frontier.arms), columns, remarks, folded=True)
 
 
 def quality_tables(results: Results) -> Iterator[Table]:
@@ -50,12 +51,49 @@ def quality_tables(results: Results) -> Iterator[Table]:
     yield Table("spread", "Spread of one answer", caption, results.arms, columns, folded=True)
 
 
+def trait_tables(results: Results) -> Iterator[Table]:
+    columns = []
+    for metric, label in (("truncated", "hit the token limit"), ("repetition", "repetition")):
+        columns.append(Column(label, results.get("mean", metric), percent))
+        columns.append(Column(f"{label}: shift, points", results.get("shift", metric), points))
+    caption = "The share of answers that were cut off, and the share of an answer that repeats itself."
+    yield Table("traits", "Truncation and repetition", caption, results.arms, columns)
+
+
+def passing_tables(results: Results) -> Iterator[Table]:
+    for metric, name in _file_names(results.seen("pass_at_k", "metric")).items():
+        for kind in ("pass", "majority"):
+            columns = [
+                Column(f"{kind}@{k:.0f}", results.get(f"{kind}_at_k", metric, k=k), percent)
+                for k in sorted(results.seen("pass_at_k", "k"))
+            ]
+            title, caption = f"{kind}@k, {metric}", "Each k uses the prompts that have at least k answers."
+            yield Table(f"{kind}-at-k-{name}", title, caption, results.arms, columns, folded=True)
+
+
+def surprise_tables(results: Results) -> Iterator[Table]:
+    columns = [
+        Column("collision bias", results.get("collision_bias", SURPRISE), nats),
+        Column("bias in excess surprise", results.get("bias", SURPRISE), nats),
+        Column("mean excess surprise", results.get("mean", SURPRISE), nats),
+        Column("shared opening", results.get("mean", "shared_opening"), number),
+    ]
+    caption = (
+        "Excess surprise is how much less likely an answer's tokens are than the model expects; 1% is 0.01 "
+        "nats per token. Its bias is the typical lean of one prompt's answers, and collision bias is the "
+        "part of that which shared keys cause, averaged over secrets. Neither sees what a token does to "
+        "later steps, so neither bounds the bias in perplexity or says whether answers are good. Shared "
+        "opening is the number of leading tokens that two answers have in common, whatever follows them."
+    )
+    yield Table("surprise", "Excess surprise and shared openings", caption, results.arms, columns)
+
+
 def bias_tables(results: Results, frontier: Frontier) -> Iterator[Table]:
     caption = "Only the excess over none-repeat is due to a watermark."
-    yield Table("delta", "Δ", caption, results.arms, _per_metric(results, "delta"))
+    yield Table("delta", "Δ", caption, results.arms, _per_metric(results, "delta"), folded=True)
     caption, columns = "1 is what noise alone gives.", _per_metric(results, "delta_ratio")
     yield Table("delta-ratio", "Δ over the floor", caption, results.arms, columns, folded=True)
-    p_values = {arm: Estimate(p, frontier.bias[arm].n) for arm, p in frontier.bias_p.items()}
+    p_values = {arm: Estimate(p, frontier.lead_bias[arm].n) for arm, p in frontier.bias_p.items()}
     test = Column(f"p, {results.lead}", p_values, _p_value, frontier.biased)
     caption = "The root mean square gap, less its noise. The p-values are adjusted for the number of arms."
     yield Table("bias", "Bias", caption, results.arms, [*_per_metric(results, "bias"), test], folded=True)
@@ -84,17 +122,32 @@ def detection_tables(results: Results) -> Iterator[Table]:
         ]
         columns += _false_positives(results, "fpr", detector)
         caption = f"At each nominal false-positive rate. FPR is measured on unwatermarked answers. {shaded}"
-        yield Table(f"detection-{name}", f"The {detector} detector", caption, results.arms, columns)
+        title, folded = f"The {detector} detector", detector != results.detector
+        yield Table(f"detection-{name}", title, caption, results.arms, columns, folded=folded)
+        columns = []
+        for x in LEVELS:
+            size, above = (results.get(stat, detector, level=x) for stat in ("size", "size_above"))
+            columns.append(Column(f"size {nominal(x)}", size, tokens, above=above))
+        caption = (
+            "The median number of tokens from which a text stays flagged, at each nominal false-positive "
+            "rate. It says nothing of the half of the texts that need more, or of edited text."
+        )
+        yield Table(
+            f"size-{name}", f"Tokens to detect, {detector}", caption, results.arms, columns, folded=True
+        )
         title, columns = f"FPR on human text, {detector}", _false_positives(results, "fpr_human", detector)
         yield Table(f"human-{name}", title, shaded, results.arms, columns, folded=True)
-    columns = [
-        Column(
-            f"≤ {edge:.0f}", results.get("tpr_length", results.detector, level=level, tokens=edge), percent
-        )
-        for edge in sorted(results.seen("tpr_length", "tokens"))
-    ]
     caption = f"The {results.detector} detector at {nominal(level)} FPR. Each bin starts where the last ends."
-    yield Table("length", "TPR by length in tokens", caption, results.arms, columns, folded=True)
+    for name, rate in (("length", "tpr"), ("fpr-length", "fpr")):
+        stat, title = f"{rate}_length", f"{rate.upper()} by length in tokens"
+        columns = [
+            Column(f"≤ {edge:.0f}", results.get(stat, results.detector, level=level, tokens=edge), percent)
+            for edge in sorted(results.seen(stat, "tokens"))
+        ]
+        if rate == "fpr":
+            columns = [replace(c, flagged=[a for a in c.cells if c.cells[a].low > level]) for c in columns]
+            caption += f" {shaded}"
+        yield Table(name, title, caption, results.arms, columns, folded=True)
     columns = [
         Column("tokenize differently", results.get("share", "retokenized"), percent),
         Column("TPR on ids", results.get("tpr_ids", "exact", level=level), percent),

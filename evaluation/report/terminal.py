@@ -1,28 +1,42 @@
-"""The one table that the terminal shows."""
+"""The one table that the terminal shows: the decision table, without its intervals."""
 
+from evaluation.report.decision import decision_table
+from evaluation.report.frontier import Frontier
 from evaluation.report.inputs import Report
-from evaluation.report.results import ByArm, Results
-from evaluation.report.wording import Format, fraction, nominal, number, percent
+from evaluation.report.results import Results
+from evaluation.report.table import Column
+
+# The table must fit a terminal's width.
+SHORTER = {
+    "change in ": "shift ",
+    " answers": "",
+    "TPR at ": "TPR@",
+    " FPR": "",
+    "tokens to detect": "tokens",
+    " after worst attack": ", worst attack",
+}
 
 
 def headline(report: Report) -> tuple[list[str], list[list[str]]]:
     """The header and a row for each arm. Columns that no arm has are left out."""
-    results, level = Results(report), report.level
-    lead, detector = results.lead, results.detector
-    columns: list[tuple[str, ByArm, Format]] = [
-        (lead, results.get("mean", lead), number),
-        ("Δ", results.get("delta", lead), number),
-        ("Δ/floor", results.get("delta_ratio", lead), number),
-        ("distinct", results.get("distinct", "text"), percent),
-        ("AUC", results.get("auc", detector), fraction),
-        (f"TPR@{nominal(level)}", results.get("tpr", detector, level=level), percent),
-        ("FPR", results.get("fpr", detector, level=level), percent),
-    ]
-    if (attack := results.strongest_attack) is not None:
-        columns.append((f"AUC {attack}", results.get("auc", detector, attack=attack), fraction))
-    columns = [column for column in columns if column[1]]
+    results = Results(report)
+    table = decision_table(results, Frontier(results))
     rows = [
-        [arm, *(show(found[arm].value) if arm in found else "" for _, found, show in columns)]
-        for arm in results.arms
+        [
+            arm,
+            *(_cell(c, arm) for c in table.columns),
+            *(words.get(arm, "") for words in table.remarks.values()),
+        ]
+        for arm in table.arms
     ]
-    return ["arm", *(label for label, _, _ in columns)], rows
+    return ["arm", *(_shorter(column.label) for column in table.columns), *table.remarks], rows
+
+
+def _cell(column: Column, arm: str) -> str:
+    return f"{column.notes.get(arm, '')} {column.text(arm)[0].replace('more than ', '>')}".strip()
+
+
+def _shorter(label: str) -> str:
+    for long, short in SHORTER.items():
+        label = label.replace(long, short)
+    return label

@@ -1,6 +1,7 @@
 """Figures of bias against detection. Each is absent if its data are."""
 
 from collections.abc import Iterator
+from math import isfinite
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -10,28 +11,50 @@ from matplotlib.transforms import Bbox
 from evaluation.records import FLOOR, LEVELS
 from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
 from evaluation.report.frontier import Frontier
-from evaluation.report.wording import nominal, number
+from evaluation.report.results import ByArm
+from evaluation.report.wording import listed, nominal
 
 
-def frontier_figure(canvas: Canvas, frontier: Frontier) -> Iterator[Picture]:
+def frontier_figure(canvas: Canvas, frontier: Frontier, name: str) -> Iterator[Picture]:
     if not frontier.arms:
         return
     figure, (ax,) = canvas.panels(1, frontier.arms, height=4.3)
+    heights = _heights(frontier)
     for arm in frontier.arms:
-        canvas.cross(ax, arm, frontier.bias[arm], frontier.power[arm])
+        canvas.cross(ax, arm, frontier.bias[arm], heights[arm])
     caption = "Up and left is better. Rings mark the arms that no other beats in both estimates."
     if frontier.budget > 0:
         ax.axvspan(0, frontier.budget, color="#13916b", alpha=0.08, linewidth=0)
-        caption += f" The green band is the bias budget, up to {number(frontier.budget)}."
+        caption += f" The green band is the bias budget, up to {frontier.show_bias(frontier.budget)}."
         if _compress(ax, frontier.budget):
             caption += " Beyond it the axis is logarithmic."
     ax.margins(y=0.09)
     ax.autoscale_view()
-    _mark_unbeaten(ax, frontier)
-    ax.set(xlabel=f"bias in {shortened(canvas.results.lead)}", ylabel=frontier.power_name)
-    if frontier.power_name != "AUC":
+    if frontier.in_size:
+        ax.invert_yaxis()
+        if (never := max(y.high for y in heights.values())) > max(_finite_sizes(frontier)):
+            ticks = [tick for tick in ax.get_yticks() if ax.get_ylim()[1] <= tick < 0.93 * never]
+            ax.set_yticks([*ticks, never], [*(f"{tick:g}" for tick in ticks), "never"])
+    elif frontier.power_name != "AUC":
         ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
-    yield picture(figure, "frontier", "Bias against detection", caption)
+    if frontier.in_surprise:
+        ax.xaxis.set_major_formatter(lambda value, _: nominal(value))
+    if frontier.plain:
+        caption += f" For {listed(frontier.plain)}, bias in excess surprise stands in for collision bias."
+    _mark_unbeaten(ax, frontier, heights)
+    ax.set(xlabel=shortened(frontier.bias_name), ylabel=frontier.power_name)
+    yield picture(figure, name, "Bias against detection", caption)
+
+
+def _finite_sizes(frontier: Frontier) -> list[float]:
+    return [y for size in frontier.size.values() for y in (size.value, size.low, size.high) if isfinite(y)]
+
+
+def _heights(frontier: Frontier) -> ByArm:
+    """Where each arm is drawn. An infinite size is put past all others."""
+    if not frontier.in_size:
+        return frontier.power
+    return {arm: size.clipped(0, 1.15 * max(_finite_sizes(frontier))) for arm, size in frontier.size.items()}
 
 
 def delta_tpr_figure(canvas: Canvas) -> Iterator[Picture]:
@@ -73,8 +96,8 @@ def _compress(ax: Axes, knee: float) -> bool:
     return True
 
 
-def _mark_unbeaten(ax: Axes, frontier: Frontier) -> None:
-    points = sorted((frontier.bias[arm].value, frontier.power[arm].value, arm) for arm in frontier.unbeaten)
+def _mark_unbeaten(ax: Axes, frontier: Frontier, heights: ByArm) -> None:
+    points = sorted((frontier.bias[arm].value, heights[arm].value, arm) for arm in frontier.unbeaten)
     xs, ys, _ = zip(*points, strict=True)
     ax.step(xs, ys, ":", where="post", color="#111827", linewidth=0.9, zorder=2)
     ax.scatter(xs, ys, s=170, facecolors="none", edgecolors="#111827", zorder=4)

@@ -3,41 +3,64 @@
 from collections.abc import Iterator
 from math import isnan
 
+from evaluation.report import choice, costs
 from evaluation.report.cautions import cautions
 from evaluation.report.frontier import SIGNIFICANCE, Frontier
+from evaluation.report.growth import next_steps
 from evaluation.report.inputs import Report
+from evaluation.report.requirements import requirements
 from evaluation.report.results import Results
 from evaluation.report.wording import counted, listed, nominal, number, with_interval
+
+Finding = tuple[str, str]
 
 
 def findings(report: Report) -> list[str]:
     results = Results(report)
     frontier = Frontier(results)
-    partial = [f"This report is partial. Missing: {listed(report.missing)}."] if report.missing else []
-    return [*partial, *(text for _, text in [*verdicts(results, frontier), *cautions(results, frontier)])]
+    lines = [f"This report is partial. Missing: {listed(report.missing)}."] if report.missing else []
+    lines += [text for _, text in verdicts(results, frontier)]
+    lines += [f"Requirement {outcome}: {text}" for outcome, text in requirements(report)]
+    lines += [f"{text} {command}".rstrip() for text, command in next_steps(results, frontier)]
+    return lines + [text for _, text in [*details(results, frontier), *cautions(results, frontier)]]
 
 
-def verdicts(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
-    """Each finding's topic and text. The text makes sense without the topic."""
+def verdicts(results: Results, frontier: Frontier) -> list[Finding]:
+    """The topic and text of each finding that bears on the decision. A text makes sense without its topic."""
     if not results.marked:
-        yield "Arms", "There is no watermarked arm, so there is nothing to compare."
-        return
+        return [("Arms", "There is no watermarked arm, so there is nothing to compare.")]
+    return _joined(
+        {
+            "Choice": choice.recommendation(results, frontier),
+            "Its drawback": choice.drawback(results, frontier),
+            "Ruled out": choice.ruled_out(frontier),
+            "Several answers": costs.several_answers(results),
+            "Changed answers": costs.changed_answers(results),
+            "Run size": _run_size(frontier),
+        }
+    )
+
+
+def details(results: Results, frontier: Frontier) -> list[Finding]:
+    """Findings for the reader who wants more than the decision."""
     topics = {
         "Bias": _bias(results, frontier),
         "Detection": _detection(results, frontier),
-        "Choice": _choice(results, frontier),
-        "Run size": _run_size(frontier),
         "One answer": _one_answer(results),
     }
-    for topic, sentences in topics.items():
-        if text := " ".join(sentences):
-            yield topic, text
+    return _joined(topics) if results.marked else []
+
+
+def _joined(topics: dict[str, Iterator[str]]) -> list[Finding]:
+    return [(topic, text) for topic, sentences in topics.items() if (text := " ".join(sentences))]
 
 
 def _bias(results: Results, frontier: Frontier) -> Iterator[str]:
-    bias, lead = frontier.bias, results.lead
+    bias, lead = frontier.lead_bias, results.lead
     if not bias:
-        yield "Bias was not measured: that needs 2 or more answers to a prompt, with and without a watermark."
+        what = f"Bias in {lead}" if frontier.bias else "Bias"
+        yield f"{what} was not measured: that needs 2 or more answers to a prompt,"
+        yield "with and without a watermark."
         return
     test = f"{counted(len(bias), 'arm')} tested, with a {nominal(SIGNIFICANCE)} chance of any false alarm"
     if biased := sorted(frontier.biased, key=lambda arm: -bias[arm].value):
@@ -56,48 +79,20 @@ def _detection(results: Results, frontier: Frontier) -> Iterator[str]:
         return
     unbiased = [arm for arm in frontier.arms if arm not in frontier.biased]
     best, *others = frontier.ranked(unbiased or list(power))
-    among = "Of the arms with no measurable bias, the" if unbiased else "The"
-    shown = f"{frontier.power_name} {with_interval(power[best], frontier.show_power)}"
-    yield f"{among} best detected is {best}: {shown}, by the {results.detector} detector."
+    tested = unbiased and frontier.lead_bias
+    among = f"Of the arms with no measurable bias in {results.lead}, the" if tested else "The"
+    yield f"{among} best detected is {best}: {frontier.detected(best)}, by the {results.detector} detector."
     if close := [arm for arm in others if not frontier.detects_better(best, arm)]:
         yield f"The data cannot separate it from {listed(close)}."
     if absent := [arm for arm in results.marked if arm not in power]:
         yield f"Not ranked, for lack of that figure: {listed(absent)}."
 
 
-def _choice(results: Results, frontier: Frontier) -> Iterator[str]:
-    if not frontier.arms or isnan(frontier.budget):
-        return
-    share = nominal(results.report.bias_budget)
-    budget = f"a bias budget of {number(frontier.budget)} ({share} of the unwatermarked {results.lead})"
-    candidates = frontier.candidates()
-    if not candidates:
-        yield f"No arm is recommended: none is both detected above chance and estimated within {budget}."
-        return
-    sure = [arm for arm in candidates if frontier.fit(arm) == "within"]
-    best, *others = sure or candidates
-    power = with_interval(frontier.power[best], frontier.show_power)
-    figures = f"bias {with_interval(frontier.bias[best])}, {frontier.power_name} {power}"
-    if sure:
-        yield f"Recommended within {budget}: {best}, with {figures}."
-    else:
-        yield f"No detectable arm is shown to be within {budget}."
-        yield f"On the estimates alone the choice would be {best}, with {figures}."
-    if close := [arm for arm in others if not frontier.detects_better(best, arm)]:
-        yield f"The data cannot separate it from {listed(close)}."
-    if better := [
-        arm for arm in frontier.contenders() if frontier.power[arm].value > frontier.power[best].value
-    ]:
-        most = frontier.show_power(frontier.power[better[0]].value)
-        yield f"A larger run could favour {listed(better)}:"
-        yield f"better detected (up to {most}), and not shown to be over the budget."
-
-
 def _run_size(frontier: Frontier) -> Iterator[str]:
     if unsure := [arm for arm in frontier.bias if frontier.fit(arm) == "cannot tell"]:
         prompts = counted(max(frontier.bias[arm].n for arm in unsure), "prompt")
         yield f"With {prompts}, the run is too small to tell whether bias is within the budget for"
-        yield f"{listed(unsure)}. More samples per prompt and more prompts both narrow the interval."
+        yield f"{listed(unsure)}."
     if frontier.unconfirmed:
         yield f"There are too few prompts to confirm the AUC of {listed(frontier.unconfirmed)}."
 

@@ -31,6 +31,21 @@ def percent(value: float) -> str:
     return f"{value:.{digits}%}"
 
 
+def nats(value: float) -> str:
+    """Nats per token, as the percentage of perplexity that they come to while they are small."""
+    return f"{100 * value + 0.0:.{2 if abs(value) < 0.1 else 1}f}%"
+
+
+def points(value: float) -> str:
+    """A difference between two rates, in percentage points."""
+    return f"{100 * value + 0.0:.1f}"
+
+
+def tokens(value: float) -> str:
+    """A size. One that is infinite belongs to a text that is never detected."""
+    return f"{value:g}" if isfinite(value) else "never"
+
+
 def nominal(share: float) -> str:
     """A share that was chosen, not measured."""
     return f"{100 * share:g}%"

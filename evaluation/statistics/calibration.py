@@ -3,12 +3,11 @@
 from collections.abc import Iterator
 from math import isnan, log10
 
-import numpy as np
 import pandas as pd
 
 from evaluation.records import LEVELS
 from evaluation.statistics.detection import flagged, verdicts
-from evaluation.statistics.intervals import Bootstrap, Estimate, rate
+from evaluation.statistics.intervals import Bootstrap, Estimate, Totals
 from evaluation.statistics.rows import ByPrompt, Row
 
 
@@ -17,15 +16,17 @@ def calibration_rows(calibration: pd.DataFrame, bootstrap: Bootstrap) -> Iterato
     own, rest = verdicts(calibration[is_own]), calibration[~is_own]
     # The texts are the same under every secret, so here the independent unit is the secret.
     others = ByPrompt(rest["secret"].to_numpy(), verdicts(rest).values)
-    secrets = len(others.ids)
+    secrets, over_others = len(others.ids), Bootstrap(bootstrap.seed)
     for level in LEVELS:
         found = {}
         if own:
-            found["fpr_secrets_own"] = flagged(own, level)
+            found["fpr_secrets_own"] = flagged(own, level, bootstrap)
         if others:
             rates = others.total(others.values <= log10(level)) / others.counts
-            mean = bootstrap.mean(rates).clipped(0.0, 1.0)
-            found["fpr_secrets"] = rate(rates, np.ones(secrets), secrets) if isnan(mean.low) else mean
+            mean = over_others.mean(others.ids, rates).clipped(0.0, 1.0)
+            if isnan(mean.low):
+                mean = over_others.estimate(Totals.each(others.ids, rates, secrets), secrets)
+            found["fpr_secrets"] = mean
             found["fpr_secrets_min"] = Estimate(rates.min(), secrets)
             found["fpr_secrets_max"] = Estimate(rates.max(), secrets)
             if secrets > 1:

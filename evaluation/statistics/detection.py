@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 
 from evaluation.records import LEVELS, Detections
-from evaluation.statistics.intervals import Estimate, share
-from evaluation.statistics.rows import ByPrompt, Row, floats
+from evaluation.statistics.intervals import Bootstrap, Estimate, Totals
+from evaluation.statistics.rows import TEXT, ByPrompt, Row, floats
 
 SHORTEST_BIN = 8
 ROC_THRESHOLDS = 60
@@ -18,30 +18,37 @@ def verdicts(frame: pd.DataFrame, calibrated: bool = True) -> ByPrompt:
     """`log10_p` by prompt. A text with no score counts as the least likely to be marked."""
     largest = np.finfo(np.float64).max
     log10_p = np.nan_to_num(floats(frame, "log10_p"), nan=0.0 if calibrated else largest)
-    return ByPrompt(frame["prompt_id"].to_numpy(), log10_p)
+    # Equal texts have equal scores, so without hashes the scores give a lower bound on the distinct texts.
+    return ByPrompt(frame["prompt_id"].to_numpy(), log10_p, floats(frame, TEXT) if TEXT in frame else log10_p)
 
 
-def flagged(texts: ByPrompt, level: float) -> Estimate:
-    return texts.share(texts.values <= log10(level))
+def flagged(texts: ByPrompt, level: float, bootstrap: Bootstrap) -> Estimate:
+    return texts.share(texts.values <= log10(level), bootstrap)
 
 
-def detection_rows(found: Detections) -> Iterator[Row]:
+def detection_rows(found: Detections, bootstrap: Bootstrap) -> Iterator[Row]:
     marked, unmarked = verdicts(found.marked, found.calibrated), verdicts(found.unmarked, found.calibrated)
     if marked and unmarked:
-        yield Row("auc", found.detector, _auc(marked, unmarked), found.attack)
+        yield _auc_row(found, marked, unmarked, bootstrap)
     if not found.calibrated:
         return
     human = None if found.human is None else verdicts(found.human)
     for stat, texts in (("tpr", marked), ("fpr", unmarked), ("fpr_human", human)):
         if texts:
             for level in LEVELS:
-                yield Row(stat, found.detector, flagged(texts, level), found.attack, level)
-    if found.attack is None:
-        edges = 2 ** np.ceil(np.log2(np.maximum(floats(found.marked, "tokens"), SHORTEST_BIN)))
+                hits = texts.hits(texts.values <= log10(level))
+                estimate, compared = bootstrap.estimate(hits, len(texts)), hits if stat == "tpr" else None
+                yield Row(stat, found.detector, estimate, found.attack, level, totals=compared)
+    if found.attack is not None:
+        return
+    for stat, frame in (("tpr_length", found.marked), ("fpr_length", found.unmarked)):
+        edges = 2 ** np.ceil(np.log2(np.maximum(floats(frame, "tokens"), SHORTEST_BIN)))
         for edge in np.unique(edges[np.isfinite(edges)]):
-            texts = verdicts(found.marked[edges == edge])
+            texts = verdicts(frame[edges == edge])
             for level in LEVELS:
-                yield Row("tpr_length", found.detector, flagged(texts, level), level=level, tokens=int(edge))
+                yield Row(
+                    stat, found.detector, flagged(texts, level, bootstrap), level=level, tokens=int(edge)
+                )
 
 
 def roc_points(found: Detections) -> list[tuple[float, float]]:
@@ -60,20 +67,24 @@ def roc_points(found: Detections) -> list[tuple[float, float]]:
     return sorted(points)
 
 
-def _auc(marked: ByPrompt, unmarked: ByPrompt) -> Estimate:
+def _auc_row(found: Detections, marked: ByPrompt, unmarked: ByPrompt, bootstrap: Bootstrap) -> Row:
     """The chance that a marked text has a smaller p than an unmarked one, ties counting half."""
     pairs = len(marked) * len(unmarked)
     wins = marked.total(len(unmarked) - _smaller(unmarked.values, marked.values))
     losses = unmarked.total(_smaller(marked.values, unmarked.values))
     auc = float(wins.sum() / pairs)
     if min(len(marked.ids), len(unmarked.ids)) < 2:
-        return Estimate(auc, len(marked))
+        return Row("auc", found.detector, Estimate(auc, len(marked)), found.attack)
     # Adding a prompt's marked and unmarked placements before squaring keeps them paired.
     ids = np.union1d(marked.ids, unmarked.ids)
-    influence = np.zeros(len(ids))
+    influence, weights = np.zeros((2, len(ids)))
     for side, placements in ((marked, wins), (unmarked, losses)):
         influence[np.searchsorted(ids, side.ids)] += placements / pairs - auc * side.counts / len(side)
-    return share(auc, influence, len(marked))
+    weights[np.searchsorted(ids, marked.ids)] = marked.counts / len(marked)
+    # To first order the AUC is this ratio of sums, so it is treated like any other rate.
+    totals = Totals(ids, auc * weights + influence, weights, min(marked.distinct, unmarked.distinct))
+    estimate = bootstrap.rate(totals, len(marked), value=auc)
+    return Row("auc", found.detector, estimate, found.attack, totals=totals)
 
 
 def _smaller(others: np.ndarray, values: np.ndarray) -> np.ndarray:

@@ -7,20 +7,21 @@ from functools import reduce
 import numpy as np
 from scipy import special
 
-from evaluation.statistics.intervals import Bootstrap, Estimate
+from evaluation.records import SURPRISE
+from evaluation.statistics.intervals import SQUARES_UPPER_TAIL, Bootstrap, Estimate, Totals
 from evaluation.statistics.rows import ByPrompt, Row
-
-# Squared gaps are so skewed that a sample often lacks the largest. With the usual 2.5% here, a
-# simulated arm that repeats one answer was covered only 85% of the time on 20 prompts.
-BIAS_UPPER_TAIL = 0.005
 
 
 def one_time_rows(metric: str, arm: ByPrompt, bootstrap: Bootstrap) -> Iterator[Row]:
-    yield Row("mean", metric, arm.mean(bootstrap))
+    yield Row("mean", metric, arm.mean(bootstrap), totals=arm.totals)
     rows = len(arm)
     if rows > 1:
         squares = arm.total((arm.values - arm.values.mean()) ** 2) * rows / (rows - 1)
-        yield Row("std", metric, bootstrap.ratio(squares, arm.counts, rows).root())
+        yield Row("std", metric, bootstrap.ratio(Totals(arm.ids, squares, arm.counts), rows).root())
+    if metric == SURPRISE and len(repeated := np.flatnonzero(arm.counts > 1)):
+        # Its unwatermarked mean is known to be 0, so the baseline and its noise are not needed.
+        squares = arm.means[repeated] ** 2 - _variance_of_mean(arm, repeated)
+        yield _bias_row(metric, arm.ids[repeated], squares, bootstrap)
 
 
 def comparison_rows(
@@ -31,17 +32,38 @@ def comparison_rows(
     if not len(ours):
         return
     gaps = arm.means[ours] - baseline.means[theirs]
-    yield Row("shift", metric, bootstrap.mean(gaps))
-    yield Row("delta", metric, bootstrap.mean(np.abs(gaps)).clipped(0.0))
+    yield Row("shift", metric, _shift(gaps, arm.ids[ours], arm, baseline, bootstrap))
+    yield Row("delta", metric, bootstrap.mean(arm.ids[ours], np.abs(gaps)).clipped(0.0))
     if floor is not None:
         yield from _delta_ratio(metric, arm, baseline, floor, bootstrap)
 
     repeated = (arm.counts[ours] > 1) & (baseline.counts[theirs] > 1)
     if repeated.any():
         ours, theirs, gaps = ours[repeated], theirs[repeated], gaps[repeated]
-        noise = _variance_of_mean(arm, ours) + _variance_of_mean(baseline, theirs)
-        yield Row("bias", metric, bootstrap.mean(gaps**2 - noise, BIAS_UPPER_TAIL).root())
+        if metric != SURPRISE:
+            noise = _variance_of_mean(arm, ours) + _variance_of_mean(baseline, theirs)
+            yield _bias_row(metric, arm.ids[ours], gaps**2 - noise, bootstrap)
         yield Row("bias_p", metric, Estimate(_bias_p(arm, ours, baseline, theirs), len(gaps)))
+
+
+def _shift(
+    gaps: np.ndarray, ids: np.ndarray, arm: ByPrompt, baseline: ByPrompt, bootstrap: Bootstrap
+) -> Estimate:
+    shift = bootstrap.mean(ids, gaps)
+    if np.isnan(shift.low) and not np.isnan(arm.totals.trials + baseline.totals.trials):
+        # The gap between two rates may never vary, as when nothing is truncated. Their intervals bound it.
+        ours, theirs = arm.mean(bootstrap), baseline.mean(bootstrap)
+        low, high = (
+            np.minimum(ours.low - theirs.high, shift.value),
+            np.maximum(ours.high - theirs.low, shift.value),
+        )
+        return replace(shift, low=low, high=high)
+    return shift
+
+
+def _bias_row(metric: str, ids: np.ndarray, squares: np.ndarray, bootstrap: Bootstrap) -> Row:
+    totals = Totals.each(ids, squares)
+    return Row("bias", metric, bootstrap.ratio(totals, len(ids), SQUARES_UPPER_TAIL).root(), totals=totals)
 
 
 def _delta_ratio(
@@ -53,7 +75,7 @@ def _delta_ratio(
     gaps = _block_gaps(arm, ours, samples, baseline.means[theirs])
     floor_gaps = _block_gaps(floor, repeats, samples, baseline.means[theirs])
     if floor_gaps.any():
-        ratio = bootstrap.ratio(gaps, floor_gaps, len(gaps)).clipped(0.0)
+        ratio = bootstrap.ratio(Totals(arm.ids[ours], gaps, floor_gaps), len(gaps)).clipped(0.0)
         if np.count_nonzero(floor_gaps) < 2:
             # One prompt says nothing about how much the denominator varies.
             ratio = replace(ratio, low=np.nan, high=np.nan)

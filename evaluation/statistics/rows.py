@@ -6,7 +6,11 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
-from evaluation.statistics.intervals import Bootstrap, Estimate, rate
+from evaluation.statistics.intervals import Bootstrap, Estimate, Totals
+
+KEY = ["prompt_id", "sample"]
+# No metric can have this name.
+TEXT = "_text"
 
 
 @dataclass(frozen=True)
@@ -17,11 +21,26 @@ class Row:
     attack: str | None = None
     level: float | None = None
     tokens: int | None = None
+    k: int | None = None
+    # Given for a statistic that is compared between arms.
+    totals: Totals | None = None
+    # Arms are compared only if this is equal, as the number of samples must be for `distinct`.
+    basis: int = 0
+    # For a median: evenly spaced quantiles of the values.
+    quantiles: np.ndarray | None = None
 
 
 def ordered(frame: pd.DataFrame) -> pd.DataFrame:
     """Floating-point sums depend on the order of their terms, and the summary must not."""
-    return frame.sort_values(["prompt_id", "sample"], ignore_index=True)
+    return frame.sort_values(KEY, ignore_index=True)
+
+
+def with_texts(frame: pd.DataFrame, variety: pd.DataFrame | None) -> pd.DataFrame:
+    """Add TEXT, a number that equal answers share, if `variety` is there to tell."""
+    if variety is None:
+        return frame
+    texts = variety[KEY].assign(**{TEXT: pd.factorize(variety["text_hash"])[0]})
+    return frame.merge(texts, how="left", on=KEY)
 
 
 def floats(frame: pd.DataFrame, column: str) -> np.ndarray:
@@ -34,15 +53,16 @@ def floats(frame: pd.DataFrame, column: str) -> np.ndarray:
 class ByPrompt:
     """The finite values of one column, grouped by prompt. Per-prompt arrays follow `ids`, which is sorted."""
 
-    def __init__(self, prompt_ids: np.ndarray, values: np.ndarray) -> None:
+    def __init__(self, prompt_ids: np.ndarray, values: np.ndarray, texts: np.ndarray | None = None) -> None:
         self.kept = np.isfinite(values)
         self.values = values[self.kept]
         self.index, self.ids = pd.factorize(prompt_ids[self.kept], sort=True)
         self.counts = np.bincount(self.index)
+        self._texts = texts
 
     @classmethod
     def of(cls, frame: pd.DataFrame, column: str) -> "ByPrompt":
-        return cls(frame["prompt_id"].to_numpy(), floats(frame, column))
+        return cls(frame["prompt_id"].to_numpy(), floats(frame, column), floats(frame, TEXT))
 
     def __len__(self) -> int:
         return len(self.values)
@@ -60,10 +80,26 @@ class ByPrompt:
         """Each prompt's sum of a power of the deviations from its mean."""
         return self.total((self.values - self.means[self.index]) ** power)
 
-    def share(self, flags: np.ndarray) -> Estimate:
-        return rate(self.total(flags), self.counts, len(self))
+    @cached_property
+    def distinct(self) -> int:
+        """The number of different texts, summed over prompts. A prompt's unknown texts count as one."""
+        if self._texts is None:
+            return len(self.ids)
+        codes = pd.factorize(self._texts[self.kept])[0] + 1
+        return len(pd.unique(codes * len(self.ids) + self.index))
+
+    def hits(self, flags: np.ndarray) -> Totals:
+        return Totals(self.ids, self.total(flags), self.counts, self.distinct)
+
+    def share(self, flags: np.ndarray, bootstrap: Bootstrap) -> Estimate:
+        return bootstrap.estimate(self.hits(flags), len(self))
+
+    @cached_property
+    def totals(self) -> Totals:
+        """Those of the mean, which is a rate if every value is 0 or 1."""
+        if np.isin(self.values, (0.0, 1.0)).all():
+            return self.hits(self.values)
+        return Totals(self.ids, self.total(self.values), self.counts)
 
     def mean(self, bootstrap: Bootstrap) -> Estimate:
-        if np.isin(self.values, (0.0, 1.0)).all():
-            return self.share(self.values)
-        return bootstrap.ratio(self.total(self.values), self.counts, len(self))
+        return bootstrap.estimate(self.totals, len(self))

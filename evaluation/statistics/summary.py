@@ -1,7 +1,7 @@
 """All the statistics of one arm."""
 
 from collections.abc import Iterator
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 from typing import cast
 
@@ -10,11 +10,15 @@ import pandas as pd
 
 from evaluation.bleu import Name, corpus_score
 from evaluation.records import BASELINE, FLOOR, SUMMARY_SCHEMA, ArmScores, Summary
+from evaluation.statistics.answers import answer_rows
 from evaluation.statistics.calibration import calibration_rows
+from evaluation.statistics.comparisons import totals_frame
 from evaluation.statistics.detection import detection_rows, roc_points
 from evaluation.statistics.intervals import Bootstrap
 from evaluation.statistics.quality import comparison_rows, one_time_rows
-from evaluation.statistics.rows import ByPrompt, Row, ordered
+from evaluation.statistics.ranges import possible, within
+from evaluation.statistics.rows import KEY, ByPrompt, Row, floats, ordered, with_texts
+from evaluation.statistics.size import size_rows
 from evaluation.statistics.texts import rows_on_ids, share_rows
 from evaluation.statistics.variety import variety_rows
 
@@ -22,67 +26,78 @@ QUANTILES = np.linspace(0, 1, 101)
 
 
 def summarize_arm(arm: ArmScores, baseline: ArmScores, floor: ArmScores | None, seed: int) -> Summary:
-    """Summarize `arm`. Only `metrics` is read of the unwatermarked `baseline` and of its repeat, `floor`."""
-    bootstrap = Bootstrap(seed)
-    metrics = ordered(arm.metrics)
-    names = [name for name in metrics.columns if name not in ("prompt_id", "sample")]
+    """Summarize `arm` against the unwatermarked `baseline` and its repeat, `floor`.
 
-    rows = list(_metric_rows(arm.arm, metrics, names, baseline, floor, bootstrap))
-    for name, (prompt_ids, statistics) in arm.corpus.items():
-        if len(prompt_ids):
-            sums = pd.DataFrame(statistics).groupby(prompt_ids).sum().to_numpy()
-            sums = sums.astype(np.result_type(sums, np.int64))
-            corpus = bootstrap.of_sums(partial(corpus_score, cast(Name, name)), sums, len(prompt_ids))
-            rows.append(Row("corpus", name, corpus))
+    Of those two only `metrics` is read, and the `text_hash` in the baseline's `variety` if it is given.
+    """
+    bootstrap = Bootstrap(seed, arm.secrets)
+    names = [name for name in arm.metrics.columns if name not in KEY]
+
+    rows = [*_metric_rows(arm, names, baseline, floor, bootstrap), *_corpus_rows(arm, bootstrap)]
     if arm.variety is not None:
-        rows += variety_rows(arm.variety, bootstrap)
+        for row in variety_rows(arm.variety, arm.arm not in (BASELINE, FLOOR), bootstrap):
+            rows += within([row], 0.0, 100.0) if row.metric == "self_bleu" else [row]
     if arm.texts is not None:
-        rows += share_rows(arm.texts)
+        rows += share_rows(with_texts(arm.texts, arm.variety), bootstrap)
+    for label, answers in arm.answers.items():
+        rows += answer_rows(label, with_texts(answers, arm.variety), bootstrap)
 
     roc = []
     for found in arm.detections:
-        rows += detection_rows(found)
-        rows += () if arm.texts is None else rows_on_ids(arm.texts, found)
+        marked, unmarked = with_texts(found.marked, arm.variety), with_texts(found.unmarked, baseline.variety)
+        found = replace(found, marked=marked, unmarked=unmarked)
+        rows += [*detection_rows(found, bootstrap), *size_rows(found, bootstrap)]
+        rows += () if arm.texts is None else rows_on_ids(arm.texts, found, bootstrap)
         if found.attack is None:
             roc += [(arm.arm, found.detector, *point) for point in roc_points(found)]
     for label, effects in arm.attacks.items():
-        effects = ordered(effects)
+        effects = ordered(with_texts(effects, arm.variety))
         for effect in ("changed", "similarity"):
             if values := ByPrompt.of(effects, effect):
-                rows.append(Row("attack", effect, values.mean(bootstrap), label))
+                row = Row("attack", effect, values.mean(bootstrap), label)
+                rows += within([row], *possible(effect, values.values))
     if arm.calibration is not None:
         rows += calibration_rows(arm.calibration, bootstrap)
 
-    first = metrics.drop_duplicates("prompt_id")
     quantiles = [
         (arm.arm, name, value)
         for name in names
-        if (values := ByPrompt.of(first, name))
+        if (values := ByPrompt.of(arm.metrics, name))
         for value in np.quantile(values.values, QUANTILES)
     ]
     stats = [{"arm": arm.arm, **vars(row), **asdict(row.estimate)} for row in rows]
-    numbers = dict.fromkeys(("level", "value", "low", "high"), "float64") | {"n": "int64", "tokens": "Int64"}
+    numbers = dict.fromkeys(("level", "value", "low", "high"), "float64")
+    numbers |= {"n": "int64", "tokens": "Int64", "k": "Int64"}
     return Summary(
         pd.DataFrame(stats, columns=SUMMARY_SCHEMA.names).astype(numbers),
         pd.DataFrame(roc, columns=["arm", "detector", "fpr", "tpr"]).astype({"fpr": float, "tpr": float}),
         pd.DataFrame(quantiles, columns=["arm", "metric", "value"]).astype({"value": float}),
+        totals_frame(arm.arm, rows, bootstrap),
     )
 
 
 def _metric_rows(
-    arm: str,
-    metrics: pd.DataFrame,
-    names: list[str],
-    baseline: ArmScores,
-    floor: ArmScores | None,
-    bootstrap: Bootstrap,
+    arm: ArmScores, names: list[str], baseline: ArmScores, floor: ArmScores | None, bootstrap: Bootstrap
 ) -> Iterator[Row]:
-    unmarked = ordered(baseline.metrics)
-    repeat = None if floor is None or arm == FLOOR else ordered(floor.metrics)
+    metrics, unmarked = (ordered(with_texts(side.metrics, side.variety)) for side in (arm, baseline))
+    repeat = None if floor is None or arm.arm == FLOOR else ordered(floor.metrics)
     for name in names:
         if not (values := ByPrompt.of(metrics, name)):
             continue
-        yield from one_time_rows(name, values, bootstrap)
-        if arm != BASELINE:
+        rows = list(one_time_rows(name, values, bootstrap))
+        if arm.arm != BASELINE:
             noise = None if repeat is None else ByPrompt.of(repeat, name)
-            yield from comparison_rows(name, values, ByPrompt.of(unmarked, name), noise, bootstrap)
+            rows += comparison_rows(name, values, ByPrompt.of(unmarked, name), noise, bootstrap)
+        seen = np.r_[values.values, floats(unmarked, name)]
+        yield from within(rows, *possible(name, seen[np.isfinite(seen)]))
+
+
+def _corpus_rows(arm: ArmScores, bootstrap: Bootstrap) -> Iterator[Row]:
+    for name, (prompt_ids, statistics) in arm.corpus.items():
+        if len(prompt_ids):
+            by_prompt = pd.DataFrame(statistics).groupby(prompt_ids).sum()
+            sums = by_prompt.to_numpy()
+            sums = sums.astype(np.result_type(sums, np.int64))
+            score = partial(corpus_score, cast(Name, name))
+            corpus = bootstrap.of_sums(score, by_prompt.index.to_numpy(), sums, len(prompt_ids))
+            yield from within([Row("corpus", name, corpus)], 0.0, 100.0)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from made_up_scores import made_up_arm, summary_of
 
-from evaluation.report import Example, Report, findings, headline, render
+from evaluation.report import Example, Report, findings, render
 from evaluation.report.palette import looks
 from evaluation.report.results import Results
 from evaluation.report.table import Column, Table
@@ -50,6 +50,7 @@ def test_every_figure_and_table_is_there_in_both_forms(whole):
         "violins",
         "delta",
         "length",
+        "fpr-length",
         "roc",
         "attacks",
         "rewrites",
@@ -86,12 +87,8 @@ def test_csv_holds_the_summary_unrounded(whole):
     assert table[["TPR 1%", "TPR 1% low", "TPR 1% high"]].to_numpy().tolist() == wanted.to_numpy().tolist()
 
 
-def test_the_made_up_bias_is_found_and_the_headline_fits(whole):
-    assert "to a prompt: gumbel (2 arms tested" in findings(whole[0])[1]
-    header, rows = headline(whole[0])
-    rows[-1][0], header[-1] = "beta-0.05-position", "AUC substitute-0.3"
-    assert len(header) == 9
-    assert sum(max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)) <= 104
+def test_the_made_up_bias_is_found(whole):
+    assert "to a prompt: gumbel (2 arms tested" in "".join(findings(whole[0]))
 
 
 def test_exports_escape_text_and_leave_numbers():
@@ -99,6 +96,8 @@ def test_exports_escape_text_and_leave_numbers():
     table = Table("t", "T", "", arms, [Column("+m", dict.fromkeys(arms, Estimate(-1.5, 3)))])
     assert table.csv().splitlines()[:3] == ["arm,'+m,'+m low,'+m high", "'=1+1,-1.5,,", "a;'@b,-1.5,,"]
     assert r"{[}x]\_\&\textbackslash{}\% & $-$1.50 \\" in table.latex()
+    noted = replace(table, columns=[replace(table.columns[0], notes={"=1+1": "=attack"})])
+    assert noted.csv().splitlines()[1] == "'=1+1,-1.5,,,'=attack"
 
 
 def test_without_a_watermark_or_a_floor():

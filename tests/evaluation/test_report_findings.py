@@ -41,7 +41,10 @@ GRID = [*arm("strong", 2, 0.95, p=1e-9), *arm("good", 0.2, 0.8), *arm("weak", 0.
 def test_biased_arms_then_the_best_of_the_rest():
     text = told(*GRID)
     assert "to a prompt: strong (3 arms tested" in text
-    assert "no measurable bias, the best detected is good: TPR at 1% FPR 80.0% [77.0%, 83.0%]" in text
+    assert (
+        "no measurable bias in perplexity, the best detected is good: TPR at 1% FPR 80.0% [77.0%, 83.0%]"
+        in text
+    )
     assert "cannot separate" not in text
     assert "conditional on one secret" in text
 
@@ -49,7 +52,7 @@ def test_biased_arms_then_the_best_of_the_rest():
 @pytest.mark.parametrize(("budget", "choice"), [(0.021, "weak"), (0.05, "good"), (0.25, "strong")])
 def test_the_budget_decides_the_recommendation(budget, choice):
     (line,) = (line for line in findings(report(*GRID, bias_budget=budget)) if line.startswith("Recommended"))
-    assert f"perplexity): {choice}, with" in line
+    assert line.startswith(f"Recommended: {choice}.")
 
 
 def test_nothing_is_recommended_over_budget_or_at_chance():
@@ -109,12 +112,19 @@ def test_an_unlucky_secret_and_dropped_answers_are_told():
     assert "none (3 of 53)" in text
 
 
-def test_headline_shows_the_strongest_attack():
-    attacked = [row("good", "auc", "exact", auc, attack=name) for name, auc in (("a", 0.8), ("b", 0.6))]
-    header, rows = headline(report(*GRID, *attacked, lead_metric="absent"))
-    assert header == ["arm", "perplexity", "AUC", "TPR@1%", "AUC b"]
-    assert rows[0] == ["none", "10.0", "", "", ""]
-    assert rows[2] == ["good", "", "0.900", "80.0%", "0.600"]
+def test_headline_shows_each_arms_worst_attack():
+    left = {("good", "a"): 0.5, ("good", "b"): 0.2, ("weak", "a"): 0.1, ("weak", "b"): 0.25}
+    attacked = [row(name, "tpr", "exact", x, level=0.01, attack=label) for (name, label), x in left.items()]
+    header, rows = headline(
+        report(*GRID, *attacked, lead_metric="absent", attacks=dict.fromkeys("ab", ("x", 1)))
+    )
+    assert header == ["arm", "bias in perplexity", "TPR@1%", "TPR, worst attack", "verdict"]
+    assert rows == [
+        ["good", "0.200", "80.0%", "b 20.0%", "recommended"],
+        ["strong", "2.00", "95.0%", "", "over budget"],
+        ["weak", "0.100", "30.0%", "a 10.0%", "within budget"],
+        ["none", "", "", "", ""],
+    ]
 
 
 def test_rounding_never_shows_a_false_0_or_1():

@@ -56,7 +56,7 @@ def detection_coverage(prompts, power, by_row=False):
         z = 0.6 * rng.normal(size=(prompts, 1)) + 0.8 * rng.normal(size=(2, prompts, SAMPLES))
         z[0] += rng.normal(power, 1, (prompts, 1))
         sides = (frame(log10_p=log10_p(side.reshape(-1, 1) if by_row else side)) for side in z)
-        rows = detection_rows(Detections("exact", "attack", *sides))
+        rows = detection_rows(Detections("exact", "attack", *sides), Bootstrap(0))
         runs.append(covered([row for row in rows if row.level in (None, 0.05)], truth))
     return pd.DataFrame(runs).mean()
 

@@ -7,11 +7,11 @@ import pandas as pd
 import pyarrow as pa
 import pytest
 from made_up_scores import frame, made_up_arm
-from scipy.stats import binomtest
+from scipy.stats import binomtest, ttest_1samp
 from sklearn.metrics import roc_auc_score, roc_curve
 
 from evaluation.bleu import corpus_score
-from evaluation.records import SUMMARY_SCHEMA, ArmScores, Detections
+from evaluation.records import SUMMARY_SCHEMA, ArmScores, Detections, size_column
 from evaluation.statistics import summarize_arm
 
 NONE = ArmScores("none", frame(x=[[1.0, 3.0], [2.0, 2.0], [0.0, 4.0]]))
@@ -139,13 +139,112 @@ def test_threshold_is_inclusive_and_unscored_texts_count():
     assert one(table, "fpr", level=0.1).value == 0.25
 
 
-def test_perfect_rates_are_bounded_by_the_number_of_prompts():
-    arm = detected(np.full((20, 50), -9.0), np.zeros((20, 50)))
-    table = stats(replace(arm, variety=frame(text_hash=np.arange(1000).reshape(20, 50))))
-    bound = binomtest(20, 20).proportion_ci().low
-    for row in (one(table, "auc"), one(table, "tpr", level=0.01), one(table, "distinct")):
+@pytest.mark.parametrize("texts", [1, 7, 50])
+def test_perfect_rates_are_bounded_by_the_number_of_distinct_texts(texts):
+    variety = frame(text_hash=np.arange(1000).reshape(20, 50) % texts)
+    arm = replace(detected(np.full((20, 50), -9.0), np.zeros((20, 50))), variety=variety)
+    table = stats(arm, replace(NONE, variety=frame(text_hash=np.arange(1000).reshape(20, 50))))
+    bound = binomtest(20 * texts, 20 * texts).proportion_ci().low
+    for row in (one(table, "auc"), one(table, "tpr", level=0.01)):
         assert (row.value, row.low, row.high) == pytest.approx((1, bound, 1))
-    assert one(table, "fpr", level=0.01).high == pytest.approx(1 - bound)
+    assert one(table, "fpr", level=0.01).high == pytest.approx(binomtest(0, 1000).proportion_ci().high)
+
+
+def test_without_hashes_texts_with_equal_scores_count_as_one():
+    table = stats(detected(np.full((20, 50), -9.0), -np.arange(1000).reshape(20, 50) / 2000))
+    assert one(table, "tpr", level=0.01).low == pytest.approx(binomtest(20, 20).proportion_ci().low)
+    assert one(table, "fpr", level=0.01).high == pytest.approx(binomtest(0, 1000).proportion_ci().high)
+
+
+def test_one_miss_claims_no_more_than_a_perfect_record():
+    marked = np.full((20, 50), -9.0)
+    marked[0, 0] = 0
+    arm = replace(detected(marked, marked), variety=frame(text_hash=marked))
+    assert one(stats(arm), "tpr", level=0.01).low == pytest.approx(binomtest(21, 21).proportion_ci().low)
+
+
+@pytest.mark.parametrize(
+    ("metric", "least", "most"),
+    [("perplexity", 1, np.inf), ("stemmed_rouge1", 0, 1), ("bleu", 0, 100), ("length", 0, np.inf)],
+)
+def test_intervals_stay_within_what_is_possible(metric, least, most):
+    values = least + min(most, 50) * np.array([[0.01, 0.02], [0.03, 0.01], [0.9, 1.0]])
+
+    def mean(name, values):
+        return one(stats(ArmScores("arm", frame(**{name: values}))), "mean")
+
+    free, bounded = mean("x", values), mean(metric, values)
+    assert free.low < least
+    assert (bounded.value, bounded.low, bounded.high) == (free.value, least, min(free.high, most))
+    # Values outside the range show that this is another metric of the same name.
+    assert mean(metric, values - 100).low < -100
+
+
+def test_violins_use_all_answers():
+    quantiles = summarize_arm(ARM, NONE, None, 0).quantiles.value
+    assert (quantiles.min(), quantiles.median(), quantiles.max()) == (-1, 4, 6)
+
+
+def test_bias_in_excess_surprise_needs_no_baseline():
+    arm, none = (
+        ArmScores(side.arm, side.metrics.rename(columns={"x": "excess_surprise"})) for side in (ARM, NONE)
+    )
+    # Squared means are 36, 0 and 16, with noise terms of 0, 1 and 1. For `none`: 4, 4, 4 and 1, 0, 4.
+    assert one(stats(arm, none), "bias").value == pytest.approx(np.sqrt(50 / 3))
+    assert one(stats(none, none), "bias").value == pytest.approx(np.sqrt(7 / 3))
+    assert one(stats(arm, none), "shift").value == pytest.approx(4 / 3)
+
+
+def test_collision_bias_by_hand():
+    def rows(terms, name="arm"):
+        variety = frame(text_hash=np.zeros((3, 3)), collision_term=terms)
+        return stats(replace(ARM, arm=name, variety=variety)).query("stat == 'collision_bias'")
+
+    # The last prompt has no pair of answers with a value.
+    row = one(rows([[1, 2, 3], [4, np.nan, 2], [9, np.nan, np.nan]]), "collision_bias")
+    assert (row.metric, row.value, row.n) == (
+        "excess_surprise",
+        pytest.approx(np.sqrt((6 / 6 + 6 / 2) / 2)),
+        2,
+    )
+    assert rows(np.full((3, 3), np.nan)).empty
+    assert rows(np.zeros((3, 3)), "none")[["value", "low", "high"]].to_numpy().tolist() == [[0, 0, 0]]
+    assert rows(np.zeros((3, 3))).high.isna().all()
+
+
+def sized(sizes):
+    marked = frame(log10_p=-np.arange(sizes.size).reshape(sizes.shape), tokens=np.full(sizes.shape, 40))
+    marked[size_column(0.01)] = sizes.ravel()
+    return stats(replace(ARM, detections=[Detections("exact", None, marked, marked)]))
+
+
+@pytest.mark.parametrize("never", [np.inf, np.nan])
+def test_texts_that_are_never_detected_count_as_longest(never):
+    sizes = np.arange(1.0, 41).reshape(40, 1)
+    some = sized(np.where(sizes > 22, never, sizes))
+    row = one(some, "size")
+    assert (row.level, row.value, row.n, row.high) == (0.01, 20.5, 40, np.inf)
+    assert 12 <= row.low <= 15
+    assert "size_above" not in set(some.stat)
+    most = sized(np.where(sizes > 5, never, sizes))
+    assert (one(most, "size").value, one(most, "size").low, one(most, "size_above").value) == (np.inf, 40, 40)
+
+
+def test_a_shift_between_rates_that_never_vary_has_an_interval():
+    arm, none = (ArmScores(name, frame(truncated=np.zeros((30, 4)))) for name in ("arm", "none"))
+    row, reach = one(stats(arm, none), "shift"), binomtest(0, 30).proportion_ci().high
+    assert (row.value, row.low, row.high) == pytest.approx((0, -reach, reach))
+
+
+def test_secrets_are_the_unit_and_few_get_students_interval():
+    values = np.random.default_rng(0).normal(size=(40, 3)) + np.arange(40)[:, None] % 4
+    arm = ArmScores("arm", frame(x=values), secrets={i: i % 4 for i in range(40)})
+    row = one(stats(arm), "mean")
+    expected = ttest_1samp([values[secret::4].mean() for secret in range(4)], 0).confidence_interval()
+    assert (row.low, row.high) == pytest.approx(expected)
+    pd.testing.assert_frame_equal(
+        stats(replace(arm, secrets=dict.fromkeys(range(40), 0))), stats(replace(arm, secrets=None))
+    )
 
 
 def test_uncalibrated_scores_give_only_auc():
@@ -158,6 +257,10 @@ def test_length_bins_end_at_powers_of_two():
     table = stats(replace(ARM, detections=[Detections("exact", None, marked, marked)]))
     bins = table[(table.stat == "tpr_length") & (table.level == 0.01)]
     assert bins[["tokens", "value", "n"]].to_numpy().tolist() == [[8, 0.5, 2], [16, 2 / 3, 3], [128, 1, 1]]
+    unmarked = marked.assign(tokens=[8, 8, 8, 8, 20, 20])
+    table = stats(replace(ARM, detections=[Detections("exact", None, marked, unmarked)]))
+    bins = table[(table.stat == "fpr_length") & (table.level == 0.01)]
+    assert bins[["tokens", "value", "n"]].to_numpy().tolist() == [[8, 0.5, 4], [32, 1, 2]]
 
 
 def test_variety_by_hand():

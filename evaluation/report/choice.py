@@ -1,0 +1,98 @@
+"""Which arm to choose, and what speaks against it."""
+
+from collections.abc import Iterator
+from math import isnan
+
+from evaluation.report.costs import TRAIT_WORDS, with_and_without
+from evaluation.report.frontier import Frontier
+from evaluation.report.results import Key, Results
+from evaluation.report.wording import listed, nominal, number, percent, with_interval
+
+
+def recommendation(results: Results, frontier: Frontier) -> Iterator[str]:
+    if not frontier.arms or isnan(frontier.budget):
+        yield "No arm is recommended: that needs both its bias and its detection to be measured."
+        return
+    budget = f"the bias budget of {nominal(results.report.bias_budget)}"
+    if not frontier.in_surprise:
+        budget += f" of the unwatermarked {results.lead} ({number(frontier.budget)})"
+    if not (candidates := frontier.candidates()):
+        yield f"No arm is recommended: none is both detected above chance and estimated within {budget}."
+        return
+    best, *others = candidates
+    if frontier.fit(best) == "within":
+        yield f"Recommended: {best}."
+        among = "Of the arms" if others else "It is the only detectable arm shown to be"
+        yield f"{among} within {budget}{', it is detected best' if others else ''}."
+    else:
+        yield f"No detectable arm is shown to be within {budget}."
+        yield f"On the estimates alone the choice would be {best}."
+    yield f"Its bias is {with_interval(frontier.bias[best], frontier.show_bias)}; {frontier.detected(best)}."
+    if close := [arm for arm in others if not frontier.detects_better(best, arm)]:
+        yield f"In detection, the data cannot separate it from {listed(close)}."
+    if better := [arm for arm in frontier.contenders() if frontier.merit(arm) > frontier.merit(best)]:
+        yield f"A larger run could favour {listed(better)}:"
+        yield "better detected, and not shown to be over the budget."
+
+
+def drawback(results: Results, frontier: Frontier) -> Iterator[str]:
+    if (arm := frontier.choice) is None:
+        return
+    yield from _robustness(results, frontier, arm)
+    costs = [
+        (Key("distinct", "text"), "the share of distinct answers", percent),
+        (Key("mean", results.lead), f"the mean {results.lead}", number),
+        *((Key("mean", metric), *words) for metric, words in TRAIT_WORDS.items() if metric != results.lead),
+    ]
+    if key := results.passing:
+        costs.insert(0, (key, f"pass@{key.k:.0f}", percent))
+    changed = [
+        f"{name} {with_and_without(results, key, arm, show)}"
+        for key, name, show in costs
+        # A gain in variety or in right answers is no drawback.
+        if (gap := results.changes(key).get(arm)) and (key.stat == "mean" or gap.value < 0)
+    ]
+    if changed:
+        yield f"Against no watermark, it moves {listed(changed)}."
+    if arm in frontier.biased:
+        yield f"It is measurably biased in {results.lead}, by {with_interval(frontier.lead_bias[arm])}."
+    if sooner := [
+        other
+        for other in frontier.ranked(frontier.arms)
+        if other != arm and frontier.detects_better(other, arm)
+    ]:
+        yield f"It is harder to detect than {listed(sooner)}."
+    if milder := [other for other in frontier.candidates()[1:] if frontier.bias_gap(other, arm).high < 0]:
+        bias = frontier.show_bias(frontier.bias[milder[0]].value)
+        yield f"For less bias ({bias}) there is {milder[0]}: {frontier.detected(milder[0])}."
+
+
+def ruled_out(frontier: Frontier) -> Iterator[str]:
+    results = frontier.results
+    over = [arm for arm in frontier.bias if frontier.fit(arm) == "over"]
+    reasons = [
+        f"{arm} ({frontier.show_bias(frontier.bias[arm].value)})"
+        if frontier.bias[arm].low > frontier.budget
+        else f"{arm} ({number(frontier.lead_bias[arm].value)} in {results.lead})"
+        for arm in sorted(over, key=lambda arm: -frontier.bias[arm].value)
+    ]
+    if reasons:
+        yield f"Over the bias budget: {listed(reasons)}."
+
+
+def _robustness(results: Results, frontier: Frontier, arm: str) -> Iterator[str]:
+    if (attack := results.worst_attacks.get(arm)) is None:
+        yield f"No attack was tried on {arm}, so it is not known whether the watermark survives editing."
+        return
+    key, show = results.detection(attack), frontier.show_rate
+    left = results.at(key)
+    what = "the share that is detected" if key.stat == "tpr" else "the AUC"
+    yield f"The worst attack on {arm} is {attack}, which takes {what}"
+    yield f"from {show(frontier.rate[arm].value)} to {with_interval(left[arm], show)}."
+    sturdier = [
+        a for a in left if a != arm and a in results.marked and results.difference(key, a, arm).low > 0
+    ]
+    if sturdier:
+        sturdier.sort(key=lambda other: -left[other].value)
+        most = f"{'up to ' if len(sturdier) > 1 else ''}{show(left[sturdier[0]].value)}"
+        yield f"More survives it with {listed(sturdier)} ({most})."

@@ -1,0 +1,56 @@
+"""Findings on the costs that users feel: fewer solved prompts, and answers that change shape."""
+
+from collections.abc import Iterator
+
+from evaluation.records import BASELINE
+from evaluation.report.results import Key, Results
+from evaluation.report.wording import Format, listed, number, percent, points, with_interval
+
+TRAIT_WORDS: dict[str, tuple[str, Format]] = {
+    "length": ("the mean length", number),
+    "truncated": ("the share of answers that hit the token limit", percent),
+    "repetition": ("repetition within an answer", percent),
+}
+
+
+def several_answers(results: Results) -> Iterator[str]:
+    yield from _passing(results)
+    key = Key("distinct", "text")
+    if alike := [arm for arm, gap in results.changes(key).items() if gap.value < 0]:
+        ours, theirs = (percent(results.at(key)[arm].value) for arm in (alike[0], BASELINE))
+        yield f"Answers to one prompt repeat each other with {listed(alike)}:"
+        yield f"{ours} of those of {alike[0]} are distinct, against {theirs} without a watermark."
+
+
+def _passing(results: Results) -> Iterator[str]:
+    if not (key := results.passing) or BASELINE not in results.at(key):
+        return
+    answers = "an answer" if key.k == 1 else f"at least one of {key.k:.0f} answers"
+    name = f"the chance that {answers} is right (pass@{key.k:.0f})"
+    losses = {arm: gap for arm, gap in results.changes(key).items() if gap.value < 0}
+    if losses:
+        worst, first = next(iter(losses)), key._replace(k=1)
+        yield f"With {listed(losses)}, {name} is measurably lower."
+        yield f"For {worst} it goes {with_and_without(results, key, worst, percent)}"
+        loss = with_interval(results.difference(key, BASELINE, worst), points)
+        single = (
+            f", while pass@1 goes {with_and_without(results, first, worst, percent)}" if key.k != 1 else ""
+        )
+        yield f"(a loss of {loss} points){single}."
+    others = [arm for arm in results.at(key) if arm in results.marked and arm not in losses]
+    if reaches := [x for arm in others if (x := results.difference(key, BASELINE, arm).high) > 0]:
+        start = "No other arm measurably lowers it," if losses else f"No arm measurably lowers {name},"
+        yield f"{start} but the data allow a loss of up to {points(max(reaches))} points."
+
+
+def changed_answers(results: Results) -> Iterator[str]:
+    for metric, (name, show) in TRAIT_WORDS.items():
+        if moved := list(results.changes(key := Key("mean", metric))):
+            most = f"most for {moved[0]}, " if len(moved) > 1 else ""
+            yield f"{name.capitalize()} changes for {listed(moved)}:"
+            yield f"{most}{with_and_without(results, key, moved[0], show)}."
+
+
+def with_and_without(results: Results, key: Key, arm: str, show: Format) -> str:
+    found = results.at(key)
+    return f"from {show(found[BASELINE].value)} to {show(found[arm].value)}"

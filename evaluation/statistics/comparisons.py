@@ -1,0 +1,74 @@
+"""The table of differences between every two arms, from the small totals that their summaries carry."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from evaluation.records import COMPARISONS_SCHEMA, Summary
+from evaluation.statistics.differences import Pairs, of_means, of_medians, of_roots
+from evaluation.statistics.intervals import Bootstrap
+from evaluation.statistics.rows import Row
+
+# Units that are equal modulo this are summed, in the same way for every arm.
+GROUPS = 512
+NAME = ["stat", "metric", "attack", "level", "k"]
+
+
+def totals_frame(arm: str, rows: Iterable[Row], bootstrap: Bootstrap) -> pd.DataFrame:
+    """One arm's part of `Summary.totals`."""
+    records = []
+    for row in rows:
+        if totals := row.totals:
+            groups = bootstrap.units(totals.ids) % GROUPS
+            record = {name: getattr(row, name) for name in [*NAME, "basis", "quantiles"]}
+            record |= {"top": np.bincount(groups, totals.top), "bottom": np.bincount(groups, totals.bottom)}
+            record |= {"value": row.estimate.value, "low": row.estimate.low, "trials": totals.trials}
+            records.append({"arm": arm, "secrets": bootstrap.secret_count, **record})
+    return pd.DataFrame(records).astype({"level": "float64", "k": "Int64"} if records else {})
+
+
+def compare(summary: Summary) -> pd.DataFrame:
+    """The rows of `comparisons.parquet`. All the intervals of one statistic hold together, at 95%."""
+    parts = []
+    if len(summary.totals):
+        if summary.totals["secrets"].nunique() > 1:
+            raise ValueError("arms can be compared only if they were all summarized with the same secrets")
+        for name, arms in summary.totals.groupby(NAME, dropna=False, sort=False):
+            parts.append(_differences(arms, dict(zip(NAME, name, strict=True))))
+    columns = {c: np.concatenate([part[c] for part in parts] or [[]]) for c in COMPARISONS_SCHEMA.names}
+    types = dict.fromkeys(("level", "value", "low", "high"), "float64") | {"k": "Int64"}
+    return pd.DataFrame(columns).astype(dict.fromkeys(columns, "str") | types)
+
+
+def _differences(arms: pd.DataFrame, name: dict[str, object]) -> dict[str, np.ndarray]:
+    width = max(map(len, arms["top"]))
+    top, bottom = np.zeros((2, len(arms), width))
+    for i, (tops, bottoms) in enumerate(zip(arms["top"], arms["bottom"], strict=True)):
+        top[i, : len(tops)], bottom[i, : len(tops)] = tops, bottoms
+    used = bottom.any(axis=0)
+    top, bottom, basis = top[:, used], bottom[:, used], arms["basis"].to_numpy()
+    comparable = ((bottom > 0) @ (bottom > 0).T) & (basis[:, None] == basis)
+    first, second = np.nonzero(np.triu(comparable, 1))
+    pairs = Pairs(top, bottom, first, second)
+
+    with np.errstate(divide="ignore", invalid="ignore"):
+        if name["stat"] == "size":
+            medians, least = arms["value"].to_numpy(), arms["low"].to_numpy()
+            value, low, high = of_medians(pairs, medians, least, np.stack(list(arms["quantiles"])))
+        elif name["stat"] in ("bias", "collision_bias"):
+            value, low, high = of_roots(pairs, by_halves=name["stat"] == "collision_bias")
+        else:
+            value, low, high = of_means(pairs, arms["trials"].to_numpy(dtype=np.float64))
+    names = arms["arm"].to_numpy(dtype=object)
+    return {
+        "arm": names[np.r_[first, second]],
+        "other": names[np.r_[second, first]],
+        **{
+            key: np.full(2 * len(first), None if pd.isna(part) else part, object)
+            for key, part in name.items()
+        },
+        "value": np.r_[value, -value] + 0.0,
+        "low": np.r_[low, -high] + 0.0,
+        "high": np.r_[high, -low] + 0.0,
+    }

@@ -1,0 +1,148 @@
+"""The decision that the report opens with, from made-up scores of realistic size."""
+
+import io
+import re
+import shlex
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from made_up_scores import DEMO, realistic_arm, summary_of
+
+from evaluation.report import Growth, Report, findings, headline, key_figures, render
+from evaluation.report.frontier import Frontier
+from evaluation.report.results import Results
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+POOL = "gumbel-pool1024"
+GROWTH = Growth("my spec.yaml", "runs/a", 20, 12, True, tokens_per_answer=40, tokens_per_second=100)
+UNDECIDED = {"arm": "beta-0", "stat": "tpr", "metric": "exact", "level": 0.01, "at_least": 0.93}
+
+
+def report_of(arms, **options):
+    return Report("run", summary_of(arms), dict.fromkeys(arm.arm for arm in arms), **options)
+
+
+def told(report):
+    return "\n".join(findings(report))
+
+
+def without(report, rows):
+    parts = {name: getattr(report.summary, name).query(f"not ({rows})") for name in ("stats", "totals")}
+    return replace(report, summary=replace(report.summary, **parts))
+
+
+@pytest.fixture(scope="module")
+def demo():
+    return report_of([realistic_arm(name, **watermark) for name, watermark in DEMO.items()])
+
+
+@pytest.fixture(scope="module")
+def sums():
+    arms = {name: DEMO[name] for name in ("none", "gumbel", POOL)} | {"=weak<b>": {"size": 90, "bias": 0.003}}
+    return report_of([realistic_arm(name, 40, 16, sums=True, secrets=20, **w) for name, w in arms.items()])
+
+
+def test_the_demo_separates_its_arms_and_names_a_choice_with_its_drawback(demo):
+    choice, drawback, ruled_out, *_ = findings(demo)
+    assert choice.startswith(f"Recommended: {POOL}.")
+    assert f"The worst attack on {POOL} is substitute-0.3" in drawback
+    assert "More survives it with soft-2" in drawback
+    assert all(f"{arm} (" in ruled_out for arm in ("gumbel", "soft-2"))
+    assert not re.search("cannot separate|too small|left out", told(demo))
+    assert "repeat each other with gumbel:" in told(demo)
+    assert "Repetition within an answer changes for soft-2:" in told(demo)
+    assert told(demo).count("rarer than about 3 in 12") == 1
+
+
+def test_the_terminal_and_mlflow_get_the_decision_table(demo):
+    header, rows = headline(demo)
+    assert [row[0] for row in rows] == [POOL, "gumbel", "soft-2", "beta-0", "none", "none-repeat"]
+    assert sum(max(map(len, column)) + 2 for column in zip(header, *rows, strict=True)) <= 120
+    figures, stats = key_figures(demo), demo.summary.stats.set_index(["arm", "stat", "metric"]).sort_index()
+    for arm, stat in ((POOL, "collision_bias"), ("soft-2", "bias")):
+        assert figures[arm][f"{stat}/excess_surprise"] == stats.value[arm, stat, "excess_surprise"].item()
+    assert [arm for arm in figures if figures[arm].get("recommended")] == [POOL]
+
+
+def test_measures_fall_back_for_all_arms_together(demo):
+    def measures(report):
+        frontier = Frontier(Results(report))
+        return frontier.bias_name, frontier.plain, frontier.power_name
+
+    assert measures(demo) == ("collision bias", ["soft-2"], "tokens to detect")
+    assert measures(without(demo, "stat == 'collision_bias'"))[0] == "bias in excess surprise"
+    lacking = without(demo, "arm == 'beta-0' and (metric == 'excess_surprise' or stat == 'size')")
+    assert measures(lacking) == ("bias in perplexity", [], "TPR at 1% FPR")
+    assert Results(replace(demo, lead_metric="absent")).lead == "perplexity"
+
+
+def test_a_small_collision_bias_does_not_excuse_a_bias_in_perplexity(demo):
+    stats = demo.summary.stats.copy()
+    rows = stats.query(f"arm == '{POOL}' and stat == 'bias' and metric == 'perplexity'").index
+    stats.loc[rows, ["value", "low", "high"]] = 3.0, 2.0, 4.0
+    text = told(replace(demo, summary=replace(demo.summary, stats=stats)))
+    assert "Recommended: beta-0." in text
+    assert f"{POOL} (3.00 in perplexity)" in text
+
+
+def test_pairing_separates_arms_whose_own_intervals_overlap():
+    none = realistic_arm("none")
+    lengths = np.repeat(np.arange(20.0, 140, 10), 20)
+    arms = [
+        replace(none, arm=name, metrics=none.metrics.assign(length=lengths + more))
+        for name, more in (("none", 0), ("wordy", 2 + np.arange(240) % 7), ("steady", 3), ("same", 0))
+    ]
+    assert "The mean length changes for wordy and steady:" in told(report_of(arms))
+
+
+@pytest.mark.parametrize(
+    ("more", "setting", "present"), [(True, "data.limit", 12), (False, "sampling.samples", 20)]
+)
+def test_an_undecided_line_gets_a_command_and_its_cost(demo, more, setting, present):
+    report = replace(demo, require=[UNDECIDED], growth=replace(GROWTH, more_prompts=more))
+    (line,) = (line for line in findings(report) if "wmeval run" in line)
+    *start, change, flag, arm = shlex.split(line[line.index("wmeval run") :])
+    assert start == ["wmeval", "run", "my spec.yaml", "--out", "runs/a", "--set"]
+    assert (change.split("=")[0], flag, arm) == (setting, "--arm", "beta-0")
+    answers = 3 * (int(change.split("=")[1]) - present) * 240 // present
+    assert answers > 0
+    assert f"{answers:,} more answers" in line
+    assert f"{np.ceil(answers * 40 / 100 / 60):.0f} min" in line
+    assert "wmeval run" not in told(replace(report, growth=None))
+
+
+def test_a_noisy_bias_asks_for_samples(demo):
+    old = without(replace(demo, growth=GROWTH), "metric == 'excess_surprise'")
+    assert re.search(r"is within the bias budget\. .*--set sampling\.samples=\d+ --arm", told(old))
+
+
+def test_pass_at_k_and_secrets_are_told(sums):
+    text = told(sums)
+    assert (
+        "With gumbel, the chance that at least one of 16 answers is right (pass@16) is measurably lower"
+        in text
+    )
+    assert "spread over 20 secrets" in text
+    assert "one secret" not in text
+
+
+def test_the_page_opens_with_the_decision_and_never_shows_a_finite_size_for_the_undetected(sums):
+    require = [UNDECIDED | {"arm": "<i>"}, UNDECIDED | {"arm": "=weak<b>"}]
+    files = render(replace(sums, require=require))
+    page = re.sub(r'src="[^"]*"', "", files["report.html"].decode()).split("</style>")[1]
+    assert page.index("<table") < page.index("Recommended:") < page.index("<figure")
+    assert re.findall(r'<b data-word="([^"]*)"', page) == ["not judged", "fails"]
+    assert not re.search(r"\b(nan|inf)\b|<i>|weak<b>", page)
+    assert re.search(r"more than \d+", page)
+    assert (
+        pd.read_csv(io.BytesIO(files["tables/decision.csv"]), index_col=0)["tokens to detect"]["'=weak<b>"]
+        == np.inf
+    )
+    assert not any(name.startswith("size") for name in key_figures(sums)["=weak<b>"])
+    assert {f"figures/{name}.png" for name in ("decision", "frontier", "pass-at-k", "fpr-length")} <= set(
+        files
+    )
+    assert files["tables/frontier.csv"].startswith(b"arm,TPR at 1% FPR,")
