@@ -77,7 +77,7 @@ class ArmScores:
     # nats squared. It is 0 for an answer that shares no key and for unwatermarked arms, and NaN where it is
     # not valid. The other answers must be exactly those of the prompt that have a value.
     variety: pd.DataFrame | None = None
-    # `retokenized`, `unfinished_reasoning`, and `log10_p_ids`: the exact p of a retokenized text's ids.
+    # `retokenized`, `unfinished_reasoning`, and `log10_p_ids`: the exact detector on a text's ids.
     texts: pd.DataFrame | None = None
     # "bleu" or "chrf" -> the prompt id of each row, and its sufficient statistics [rows, k].
     corpus: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
@@ -105,7 +105,7 @@ class Summary:
     roc: pd.DataFrame
     # `arm`, `metric`, `value`: evenly spaced quantiles over all answers, for the violins.
     quantiles: pd.DataFrame
-    # What `compare` needs: a row for each statistic of an arm, with arrays of its sums over at most 512
+    # What `compare` needs: a row for each statistic of an arm, with arrays of its sums over at most 509
     # groups of prompts. Their size does not grow with the run.
     totals: pd.DataFrame = field(default_factory=pd.DataFrame)
 

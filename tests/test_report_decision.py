@@ -49,10 +49,10 @@ def test_the_demo_separates_its_arms_and_names_a_choice_with_its_drawback(demo):
     choice, drawback, ruled_out, *_ = findings(demo)
     assert choice.startswith(f"Recommended: {POOL}.")
     assert f"The worst attack on {POOL} is substitute-0.3" in drawback
-    assert "More survives it with soft-2" in drawback
+    assert "survived better by soft-2" in drawback
     assert all(f"{arm} (" in ruled_out for arm in ("gumbel", "soft-2"))
     assert not re.search("cannot separate|too small|left out", told(demo))
-    assert "repeat each other with gumbel:" in told(demo)
+    assert "With gumbel, answers to one prompt repeat each other:" in told(demo)
     assert "Repetition within an answer changes for soft-2:" in told(demo)
     assert told(demo).count("rarer than about 3 in 12") == 1
 

@@ -86,13 +86,14 @@ def _robustness(results: Results, frontier: Frontier, arm: str) -> Iterator[str]
         return
     key, show = results.detection(attack), frontier.show_rate
     left = results.at(key)
-    what = "the share that is detected" if key.stat == "tpr" else "the AUC"
-    yield f"The worst attack on {arm} is {attack}, which takes {what}"
-    yield f"from {show(frontier.rate[arm].value)} to {with_interval(left[arm], show)}."
+    after = with_interval(left[arm], show)
+    after = f"{after} of its answers are caught" if key.stat == "tpr" else f"the AUC is {after}"
+    yield f"The worst attack on {arm} is {attack}, after which {after},"
+    yield f"against {show(frontier.rate[arm].value)} untouched."
     sturdier = [
         a for a in left if a != arm and a in results.marked and results.difference(key, a, arm).low > 0
     ]
     if sturdier:
         sturdier.sort(key=lambda other: -left[other].value)
         most = f"{'up to ' if len(sturdier) > 1 else ''}{show(left[sturdier[0]].value)}"
-        yield f"More survives it with {listed(sturdier)} ({most})."
+        yield f"That attack is survived better by {listed(sturdier)} ({most})."

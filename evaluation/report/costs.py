@@ -18,8 +18,8 @@ def several_answers(results: Results) -> Iterator[str]:
     key = Key("distinct", "text")
     if alike := [arm for arm, gap in results.changes(key).items() if gap.value < 0]:
         ours, theirs = (percent(results.at(key)[arm].value) for arm in (alike[0], BASELINE))
-        yield f"Answers to one prompt repeat each other with {listed(alike)}:"
-        yield f"{ours} of those of {alike[0]} are distinct, against {theirs} without a watermark."
+        yield f"With {listed(alike)}, answers to one prompt repeat each other:"
+        yield f"for {alike[0]}, {ours} of them are distinct, against {theirs} without a watermark."
 
 
 def _passing(results: Results) -> Iterator[str]:

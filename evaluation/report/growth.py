@@ -91,7 +91,7 @@ def _step(results: Results, growth: Growth, question: Question) -> tuple[str, st
     by_samples = question.is_noise or not growth.more_prompts
     factor = sqrt(question.factor) if question.is_noise else question.factor
     if factor > MOST_GROWTH:
-        return f"No run of up to {MOST_GROWTH} times this size is likely to settle {question.text}.", ""
+        return f"On these estimates it takes over {MOST_GROWTH} times the data to settle {question.text}.", ""
     grown, kept = (growth.samples, growth.prompts) if by_samples else (growth.prompts, growth.samples)
     target = ceil(factor * min(_of(grown, arm) for arm in question.arms))
     named = [arm for arm in results.marked if arm in question.arms] or results.marked[:1]
@@ -110,7 +110,7 @@ def _step(results: Results, growth: Growth, question: Question) -> tuple[str, st
         cost += f" and {_duration(tokens / growth.tokens_per_second)} of generation"
     size = f"{target:,} {'samples' if by_samples else 'prompts'}"
     if by_samples and not question.is_noise:
-        text = f"The data has no more prompts, which would help most. {size} might settle {question.text}"
+        text = f"More prompts would help most, but there are none. {size} might settle {question.text}"
     else:
         text = (
             f"{size}{'' if by_samples else ', if the data has them,'} would probably settle {question.text}"

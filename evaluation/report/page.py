@@ -84,11 +84,12 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
     # `frontier.*` always shows the lead metric's bias against the TPR, so that runs can be laid side by side.
     classic, sharp = Frontier(results, sharp=False), frontier.in_surprise or frontier.in_size
     classic_figure = list(tradeoff_figures.frontier_figure(canvas, classic, "frontier"))
+    classic_table = list(tables.frontier_tables(results, classic))
     yield section(
         "Frontier",
         "What each watermark costs when a prompt is answered many times, beside what it buys in detection.",
         tradeoff_figures.frontier_figure(canvas, frontier, "decision") if sharp else classic_figure,
-        [*decision.rival_tables(results, frontier), *tables.frontier_tables(results, classic)],
+        [*decision.rival_tables(results, frontier), *([] if sharp else classic_table)],
     )
     yield section(
         "Several answers",
@@ -137,7 +138,7 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
             *tradeoff_figures.delta_tpr_figure(canvas),
             *detection_figures.roc_figure(canvas),
         ],
-        [],
+        classic_table if sharp else [],
         folded=True,
     )
     yield section(

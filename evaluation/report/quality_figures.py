@@ -8,8 +8,8 @@ from matplotlib.ticker import PercentFormatter
 from evaluation.records import BASELINE, FLOOR
 from evaluation.report.canvas import GUIDE, Canvas, Picture, doubling_axis, picture, shortened
 
-# These are left out, so that each family of metrics shows once.
-NEAR_COPIES = ("rouge2", "rougeL", "chrf", "bertscore_precision", "bertscore_recall", "empty")
+# These are left out, so that each family of metrics shows once and no violin is of 0 and 1 alone.
+NEAR_COPIES = ("rouge2", "rougeL", "chrf", "bertscore_precision", "bertscore_recall", "empty", "correct")
 
 
 def violin_figure(canvas: Canvas) -> Iterator[Picture]:

@@ -32,6 +32,7 @@ def frontier_figure(canvas: Canvas, frontier: Frontier, name: str) -> Iterator[P
     ax.autoscale_view()
     if frontier.in_size:
         ax.invert_yaxis()
+        ax.locator_params(axis="y", integer=True)
         if (never := max(y.high for y in heights.values())) > max(_finite_sizes(frontier)):
             ticks = [tick for tick in ax.get_yticks() if ax.get_ylim()[1] <= tick < 0.93 * never]
             ax.set_yticks([*ticks, never], [*(f"{tick:g}" for tick in ticks), "never"])

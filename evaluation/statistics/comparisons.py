@@ -10,8 +10,8 @@ from evaluation.statistics.differences import Pairs, of_means, of_medians, of_ro
 from evaluation.statistics.intervals import Bootstrap
 from evaluation.statistics.rows import Row
 
-# Units that are equal modulo this are summed, in the same way for every arm.
-GROUPS = 512
+# Units that are equal modulo this are summed, in the same way for every arm. A prime also spreads round ids.
+GROUPS = 509
 NAME = ["stat", "metric", "attack", "level", "k"]
 
 
@@ -36,9 +36,9 @@ def compare(summary: Summary) -> pd.DataFrame:
             raise ValueError("arms can be compared only if they were all summarized with the same secrets")
         for name, arms in summary.totals.groupby(NAME, dropna=False, sort=False):
             parts.append(_differences(arms, dict(zip(NAME, name, strict=True))))
-    columns = {c: np.concatenate([part[c] for part in parts] or [[]]) for c in COMPARISONS_SCHEMA.names}
-    types = dict.fromkeys(("level", "value", "low", "high"), "float64") | {"k": "Int64"}
-    return pd.DataFrame(columns).astype(dict.fromkeys(columns, "str") | types)
+    names, empty = COMPARISONS_SCHEMA.names, [np.empty(0, object)]
+    table = pd.DataFrame({name: np.concatenate([part[name] for part in parts] or empty) for name in names})
+    return table.astype(dict.fromkeys(("level", "value", "low", "high"), "float64") | {"k": "Int64"})
 
 
 def _differences(arms: pd.DataFrame, name: dict[str, object]) -> dict[str, np.ndarray]:
