@@ -62,7 +62,8 @@ def drawback(results: Results, frontier: Frontier) -> Iterator[str]:
         if other != arm and frontier.detects_better(other, arm)
     ]:
         yield f"It is harder to detect than {listed(sooner)}."
-    if milder := [other for other in frontier.candidates()[1:] if frontier.bias_gap(other, arm).high < 0]:
+    usable = [other for other in frontier.candidates()[1:] if other not in frontier.size_above]
+    if milder := [other for other in usable if frontier.bias_gap(other, arm).high < 0]:
         bias = frontier.show_bias(frontier.bias[milder[0]].value)
         yield f"For less bias ({bias}) there is {milder[0]}: {frontier.detected(milder[0])}."
 

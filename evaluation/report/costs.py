@@ -37,10 +37,13 @@ def _passing(results: Results) -> Iterator[str]:
             f", while pass@1 goes {with_and_without(results, first, worst, percent)}" if key.k != 1 else ""
         )
         yield f"(a loss of {loss} points){single}."
-    others = [arm for arm in results.at(key) if arm in results.marked and arm not in losses]
-    if reaches := [x for arm in others if (x := results.difference(key, BASELINE, arm).high) > 0]:
-        start = "No other arm measurably lowers it," if losses else f"No arm measurably lowers {name},"
-        yield f"{start} but the data allow a loss of up to {points(max(reaches))} points."
+    found = results.at(key)
+    if others := [arm for arm in found if arm in results.marked and arm not in losses]:
+        lowest = min(others, key=lambda arm: found[arm].value)
+        loss = with_interval(results.difference(key, BASELINE, lowest), points)
+        yield "No other arm is shown to lower it." if losses else f"No arm is shown to lower {name}."
+        yield f"The lowest estimate{' among them' if losses else ''} is for {lowest}, where it goes"
+        yield f"{with_and_without(results, key, lowest, percent)} (a loss of {loss} points)."
 
 
 def changed_answers(results: Results) -> Iterator[str]:

@@ -10,7 +10,6 @@ from evaluation.report.frontier import Frontier
 from evaluation.report.inputs import Growth
 from evaluation.report.requirements import judgements
 from evaluation.report.results import Results
-from evaluation.report.wording import listed
 from evaluation.statistics import Judgement
 from evaluation.statistics.intervals import Estimate
 
@@ -40,7 +39,12 @@ class Question:
         if not gap > 0 or not isfinite(reach):
             return inf
         # The bound of a perfect record narrows with the number itself.
-        perfect = power == 1 and found.value in (0, 1) and found.value in (found.low, found.high)
+        perfect = (
+            self.stat != "size"
+            and power == 1
+            and found.value in (0, 1)
+            and found.value in (found.low, found.high)
+        )
         return MARGIN * (reach / gap) ** (1 if perfect else 2)
 
     @property
@@ -64,26 +68,23 @@ def _questions(results: Results, frontier: Frontier) -> Iterator[Question]:
     unsure = frontier.ranked([arm for arm in frontier.arms if frontier.fit(arm) == "cannot tell"])
     if choice:
         # Of the arms that cannot replace the choice, the best detected is enough.
-        unsure = [a for a in unsure if a == choice or frontier.merit(a) > frontier.merit(choice)] or unsure[
-            :1
-        ]
+        deciding = [arm for arm in unsure if arm == choice or frontier.merit(arm) > frontier.merit(choice)]
+        unsure = deciding or unsure[:1]
     for arm in sorted(unsure, key=lambda arm: arm != choice)[:MOST_RIVALS]:
         text = f"whether {arm} is within the bias budget"
         yield Question(text, [arm], frontier.bias[arm], frontier.budget, frontier.bias_keys[arm].stat)
     if choice:
         for rival in [a for a in frontier.candidates()[1:] if not frontier.detects_better(choice, a)][:1]:
             gap = results.difference(frontier.power_key, choice, rival)
-            yield Question(
-                f"which of {listed([choice, rival])} is detected better", [choice, rival], gap, 0, ""
-            )
+            text = f"which of {choice} and {rival} is detected better"
+            yield Question(text, [choice, rival], gap, 0.0, frontier.power_key.stat)
     for line in judgements(results.report):
         if isinstance(line, Judgement) and line.outcome == "undecided":
             found, asked = line.estimate, line.requirement
             # Calibration's interval is over other secrets, which a larger run does not add.
             if asked["stat"] != "fpr_secrets":
-                limit = min(
-                    line.limits, key=lambda x: (not found.low <= x <= found.high, abs(x - found.value))
-                )
+                crossed = [limit for limit in line.limits if found.low <= limit <= found.high]
+                limit = min(crossed, key=lambda limit: abs(limit - found.value), default=inf)
                 yield Question(f"the requirement “{line.claim}”", [asked["arm"]], found, limit, asked["stat"])
 
 
@@ -108,13 +109,13 @@ def _step(results: Results, growth: Growth, question: Question) -> tuple[str, st
     cost = f"{answers:,} more answers, about {float(f'{tokens:.2g}'):,.0f} tokens"
     if growth.tokens_per_second:
         cost += f" and {_duration(tokens / growth.tokens_per_second)} of generation"
-    size = f"{target:,} {'samples' if by_samples else 'prompts'}"
-    if by_samples and not question.is_noise:
-        text = f"More prompts would help most, but there are none. {size} might settle {question.text}"
+    if not by_samples:
+        text = f"{target:,} prompts, if the data has them, would probably settle {question.text}"
+    elif question.is_noise:
+        text = f"{target:,} samples would probably settle {question.text}"
     else:
-        text = (
-            f"{size}{'' if by_samples else ', if the data has them,'} would probably settle {question.text}"
-        )
+        text = "More prompts would help most, but there are none."
+        text += f" {target:,} samples might settle {question.text}"
     if results.secrets > 1:
         text += ", unless it is the secrets that differ"
     return f"{text}. That takes {cost}:", shlex.join(command)
