@@ -48,6 +48,16 @@ def test_every_pair_is_there_both_ways_and_equals_the_difference_of_the_summary(
     np.testing.assert_array_equal(mirrored.low_x, -mirrored.high_y)
 
 
+def test_a_size_that_is_never_reached_is_bounded_by_the_texts_length():
+    sizes = {"none": 0, "strong": 10, "weak": 500, "weaker": 900}
+    summary = summary_of([realistic_arm(name, 30, 4, size=size) for name, size in sizes.items()])
+    table = compare(summary).query("stat == 'size' and level == 0.01 and arm == 'weak'").set_index("other")
+    assert table.value["strong"] == table.high["strong"] == np.inf
+    assert 25 <= table.low["strong"] <= 40 - 10
+    assert np.isnan(table.value["weaker"])
+    assert (table.low["weaker"], table.high["weaker"]) == (-np.inf, np.inf)
+
+
 def test_distinct_is_not_compared_across_sample_counts():
     arms = [realistic_arm(name, 5, samples) for name, samples in (("none", 4), ("a", 4), ("b", 8))]
     assert set(compare(summary_of(arms)).query("stat == 'distinct'").arm) == {"none", "a"}
