@@ -42,7 +42,11 @@ def overhead() -> tuple[float, float, float]:
         folder = Folder.open(f"{scratch}/out")
         shards = [folder.prompts([shard]).to_pydict() for shard in range(folder.record.layout.shards)]
 
-    spec, checkpoint, marks = folder.record.spec, Checkpoint.find(SMOLLM2), watermarks(folder.record)
+    spec, checkpoint, marks = (
+        folder.record.spec,
+        Checkpoint.find(SMOLLM2),
+        {arm: ring.first for arm, ring in watermarks(folder.record).items()},
+    )
     generator = Generator(
         checkpoint.model(), Prompter(checkpoint, framing_of(spec, False, None)).special, sampling_of(spec), 32
     )

@@ -12,19 +12,21 @@ from typing import Any
 
 import pandas as pd
 
-from evaluation.report import Report, findings, headline
+from evaluation.statistics import Judgement, judge
 from flows import pipeline
 from flows.cluster.connect import connect
 from flows.errors import RunError
-from flows.folder.files import Folder, in_use
+from flows.folder.files import COMPARISONS, Folder, in_use
 from flows.folder.inventory import Inventory
+from flows.log import warn
+from flows.spec.loading import changed
 from flows.stages import check as checking
 from flows.stages import frames, importing
 from flows.stages.detect import detect_texts
 from flows.stages.import_reading import Options
-from flows.stages.plan import load_spec
-from flows.stages.reopen import with_changes
-from flows.stages.report import stored_report
+from flows.stages.plan import folder_of_record, load_spec
+from flows.stages.reopen import check_as_spec, with_changes
+from flows.stages.report import Results, stored_results
 from flows.storage import Store
 
 Location = str | os.PathLike[str]
@@ -67,17 +69,21 @@ class Run:
     @property
     def summary(self) -> pd.DataFrame:
         """A row for each statistic of each arm."""
-        return self._report().summary.stats
+        return self._results().stats
+
+    @property
+    def comparisons(self) -> pd.DataFrame:
+        """The paired difference of each two arms, for each statistic."""
+        return Folder.open(self.location).read(COMPARISONS).to_pandas()
 
     @property
     def findings(self) -> list[str]:
-        return findings(self._report())
+        return self._results().findings
 
     @property
     def table(self) -> pd.DataFrame:
         """The main figures as the terminal shows them: rounded, and as text."""
-        header, rows = headline(self._report())
-        return pd.DataFrame(rows, columns=header)
+        return self._results().table
 
     @property
     def missing(self) -> list[str]:
@@ -118,14 +124,29 @@ class Run:
             )
         )
 
+    @_leaving_no_trace()
+    def gate(self, changes: Sequence[str] = (), *, address: str | None = None) -> list[Judgement]:
+        """Judges the spec's `require` list. Changes to anything else are scored first."""
+        changes = _listed(changes)
+        if not all(re.match(r"\s*require\b", change) for change in changes):
+            self.score(changes, address=address)
+            changes = []
+        folder = Folder.open(self.location)
+        if (results := stored_results(folder)).missing:
+            raise PartialRunError(self, results.missing)
+        return judge(results.stats, changed(folder.record.spec.model_dump(), changes).require)
+
     def _after(self, published: pipeline.Published) -> "Run":
         self.mlflow = published.mlflow
         if published.missing:
             raise PartialRunError(self, published.missing)
         return self
 
-    def _report(self) -> Report:
-        return stored_report(Folder.open(self.location))
+    def _results(self) -> Results:
+        results = stored_results(Folder.open(self.location))
+        if results.missing:
+            warn("\n  ".join(["these results are partial. Missing:", *results.missing]))
+        return results
 
     def _repr_html_(self) -> str:
         try:
@@ -142,15 +163,18 @@ def run(
     out: Location | None = None,
     changes: Sequence[str] = (),
     *,
+    arms: Sequence[str] = (),
     address: str | None = None,
     trust_code: bool = False,
 ) -> Run:
-    """Generates, scores, reports and tracks. The same call again resumes."""
+    """Generates, scores, reports and tracks. The same call again resumes, and a larger size grows the run."""
+    if (home := folder_of_record(spec)) and not trust_code:
+        check_as_spec(Folder.open(home))
     checked, spec_folder = load_spec(spec, _listed(changes))
     name = re.sub(r"[^A-Za-z0-9_-]+", "-", checked.name).strip("-")[:100] or "run"
-    store = Store(os.fspath(out or f"runs/{name}"))
+    store = Store(os.fspath(out or home or f"runs/{name}"))
     return Run(store.location, trust_code)._after(
-        pipeline.run(checked, spec_folder, store, address, trust_code)
+        pipeline.run(checked, spec_folder, store, address, trust_code, _listed(arms))
     )
 
 

@@ -53,12 +53,17 @@ def run(
         str | None, typer.Option(metavar="DIR", help="The run folder. Default: runs/NAME.")
     ] = None,
     changes: Changes = None,
+    arm: Annotated[list[str] | None, typer.Option(metavar="NAME", help="Grow only this arm.")] = None,
     address: Address = None,
     trust_code: TrustCode = False,
 ) -> None:
-    """Generate, score, report and track. The same command again resumes."""
+    """Generate, score, report and track. The same command again resumes, and a larger size grows the run."""
     with _command():
-        _show(lambda api: api.run(spec, out, changes or [], address=address, trust_code=trust_code))
+        _show(
+            lambda api: api.run(
+                spec, out, changes or [], arms=arm or [], address=address, trust_code=trust_code
+            )
+        )
 
 
 @app.command()
@@ -99,7 +104,8 @@ def try_(
     from flows.trial import try_spec
 
     with _command():
-        terminal.print_trial(try_spec(*load_spec(spec, changes or []), address, out))
+        terminal.print_trial(trial := try_spec(*load_spec(spec, changes or []), address, out))
+    raise typer.Exit(1 if trial.faults else 0)
 
 
 @app.command()
@@ -169,6 +175,19 @@ def report(folder: Directory, address: Address = None) -> None:
     with _command():
         tracked = _show(lambda api: api.open(folder).report(address=address)).mlflow
     raise typer.Exit(0 if tracked else 1)
+
+
+@app.command()
+def gate(
+    folder: Directory, changes: Changes = None, address: Address = None, trust_code: TrustCode = False
+) -> None:
+    """Judge the spec's `require` list on whole intervals. Exits with 0 only if every line holds."""
+    from flows import api
+
+    with _command():
+        lines = api.open(folder, trust_code=trust_code).gate(changes or [], address=address)
+    print(*lines, sep="\n")
+    raise typer.Exit(0 if all(line.outcome == "holds" for line in lines) else 1)
 
 
 @app.command()

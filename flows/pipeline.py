@@ -2,6 +2,7 @@
 
 import functools
 import os
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from flows.cluster.connect import Cluster, connect
@@ -27,6 +28,7 @@ from flows.stages.plan import plan_run, shard_layout
 from flows.stages.reopen import refuse_foreign_code, rules_in
 from flows.stages.score import Scorers, scoring_jobs, set_up_scorers
 from flows.storage import Store
+from wmcore.errors import InputError
 
 
 @dataclass(frozen=True)
@@ -35,12 +37,17 @@ class Published:
     mlflow: str | None = None  # How to look at the run there, if MLflow took it.
 
 
-def run(spec: Spec, spec_folder: str, store: Store, address: str | None, trust_code: bool) -> Published:
+def run(
+    spec: Spec, spec_folder: str, store: Store, address: str | None, trust_code: bool, arms: Sequence[str]
+) -> Published:
+    """`arms`, if any are named, are those that grow to a larger size."""
     say(f"Checking {spec.name}")
     plan = plan_run(spec, spec_folder, read_record(store), store)
     with in_use(store):
         stored = read_record(store)
-        record = identity.resumed(stored, plan.record, store.location) if stored else plan.record
+        record = identity.resumed(stored, plan.record, store.location, arms) if stored else plan.record
+        if arms and not stored:
+            raise InputError("--arm names the arms of an existing run that are to grow, but this run is new")
         if stored and not trust_code:
             refuse_foreign_code(Folder(store, stored), {*rules_in(record)} - {*rules_in(plan.record)})
         scorers = set_up_scorers(record, plan.prompts, plan.codec)
@@ -54,11 +61,16 @@ def run(spec: Spec, spec_folder: str, store: Store, address: str | None, trust_c
                 record.location = os.path.realpath(store.location)
                 record.layout = shard_layout(record, bool(reservation.gpus), replica_count(reservation))
             folder = Folder(store, record)
-            folder.save_record()  # First, since it is what marks the other files as ours.
+            if not stored:
+                folder.save_record()  # It is what marks the other files as ours.
+            # Before a growth is recorded, so that the record never names prompts that are not there.
             folder.write(PROMPTS, plan.prompts)
+            if stored and record.growths > stored.growths:
+                folder.save_record()  # Before the scores that it outdates are deleted.
             if plan.codec and (not store.names(TOKENIZER) or not record.replicas):
                 folder.save_codec(plan.codec)
             run_jobs(folder, cluster, missing_jobs(folder, scorers, generate=True))
+            folder.save_record()  # With what generating took.
             if record.served:  # Only now is it known whether perplexity needs a judge.
                 scorers = set_up_scorers(record, plan.prompts, plan.codec)
                 run_jobs(folder, cluster, missing_jobs(folder, scorers, generate=False))
@@ -100,22 +112,26 @@ def missing_jobs(folder: Folder, scorers: Scorers, generate: bool) -> list[Job]:
 
 def publish(folder: Folder, cluster: Cluster) -> Published:
     """Writes the summary and the report, and tracks them if the run is complete."""
+    from evaluation.report import key_figures
+    from evaluation.report.requirements import requirements
     from flows.stages.report import describe, write_report  # These are slow to import.
     from flows.stages.summarize import summarize
-    from flows.tracking.runs import track
+    from flows.tracking.runs import Decision, track
 
     inventory = Inventory.take(folder)
     summary, files = summarize(folder, inventory, functools.partial(run_jobs, folder, cluster)), {}
     with publishing(folder.store):
         if summary and not _overtaken(folder, inventory):
-            files = write_report(folder, describe(folder, inventory, summary))
+            files = write_report(folder, report := describe(folder, inventory, summary))
     # Checked again, since an object store has no lock.
     if _overtaken(folder, inventory) or (summary and not files):
         return publish(Folder.open(folder.store.location), cluster)
     if not summary or inventory.missing():
         return Published(inventory.missing() or ["all scores"])
     try:
-        return Published([], track(folder, summary.stats, files))
+        return Published(
+            [], track(folder, summary.stats, files, Decision(key_figures(report), list(requirements(report))))
+        )
     except Exception as error:  # Whatever the tracking store does, the results are safe.
         reason = str(error).strip().partition("\n")[0][:300]
         warn(f"MLflow did not take the run ({reason}). To track it: wmeval report {folder.store.location}")

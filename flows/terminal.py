@@ -112,7 +112,8 @@ def print_trial(trial: "Trial") -> None:
         "Tried": f"{trial.tried.layout.prompts} prompts × {arms} arms × {tried.samples} samples of up to "
         f"{tried.max_new_tokens:,} tokens passed every stage. The longest prompt, of "
         f"{trial.longest_prompt:,} tokens, was among them",
-        "Device": f"{replica['device']} on {replica['node']}, in {replica['dtype']}",
+        "Device": (spec.model and spec.model.endpoint)
+        or f"{replica['device']} on {replica['node']}, in {replica['dtype']}",
         "Decode path": replica["path"] + (f" ({replica['fallback']})" if replica["fallback"] else ""),
         "Batch": f"up to {pace.batch_rows:,} rows",
         "Speed": f"{pace.tokens_per_second:,.0f} tokens/s on one replica",
@@ -120,7 +121,12 @@ def print_trial(trial: "Trial") -> None:
         "Generation": f"{_hours(trial.generation_hours)} on {trial.replicas} replica(s)",
         "Scoring": f"{_hours(trial.scoring_hours)} on those and {trial.cpus:g} CPU(s)",
     }
-    print_facts(lines)
+    if trial.whole.served:
+        lines["Tried"] = lines["Tried"].partition(". ")[0]
+        lines["Not given"] = replica["lacks"] or "nothing"
+    print_facts({title: str(line) for title, line in lines.items()})
+    for fault in trial.faults:
+        print(f"\n{fault}")
     print(
         f"\nThis is an estimate. Generation is scaled up from one timed batch of {pace.rows:,} rows, and "
         "every replica is taken to be as fast. Scoring is scaled up from the few answers above, which "

@@ -11,25 +11,32 @@ from functools import partial
 from pathlib import Path
 from typing import Any
 
+from actors.backends.endpoint import MOST_CHOICES
+from evaluation.report.cautions import server_faults
+from evaluation.report.results import Results
 from flows import pipeline
 from flows.cluster.connect import Cluster, connect
-from flows.cluster.dispatch import replica_count, reservation_for, run_jobs
+from flows.cluster.dispatch import replica_count, run_jobs
 from flows.cluster.jobs import Job, JobError, Reservation
 from flows.cluster.resources import live_nodes
 from flows.folder.files import PROMPTS, Folder
 from flows.folder.inventory import Inventory
 from flows.folder.models import watermarks
+from flows.folder.prompt import Prompt
 from flows.folder.record import Layout, Record, ScorerRecord
 from flows.spec.sections import Spec
+from flows.stages.backends import generator_reservation, request_of
+from flows.stages.generate import order_for
 from flows.stages.plan import Plan, plan_run, shard_layout
 from flows.stages.report import describe, write_report
 from flows.stages.score import Scorers, set_up_scorers
 from flows.stages.summarize import summarize
 from flows.storage import StorageError, Store
-from flows.trial_timing import Pace, spread, time_generator, time_scorer
+from flows.trial_timing import Pace, spread, time_generator, time_scorer, time_server
 from wmcore.errors import InputError
 
 _GENERATING_SECONDS = 20  # What the answers that are scored may take, with those of any rewriter.
+_FEWEST_SERVED = 64  # tokens, so that a watermark that is there shows
 _FEWEST_TOKENS, _MOST_SAMPLES, _TYPICAL_PROMPTS = 16, 32, 2
 
 
@@ -43,6 +50,7 @@ class Trial:
     cpus: float
     generation_hours: float
     scoring_hours: float
+    faults: list[str]  # what is wrong with a server's answers
 
     @property
     def hours(self) -> float:
@@ -55,25 +63,30 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
     whole = plan.record
     scorers = set_up_scorers(whole, plan.prompts, plan.codec)
     rewrites = sum(len(s._checkpoints) for s in scorers.values() if s.kind == "attack")
-    lengths = plan.prompts["input_ids"].combine_chunks().value_lengths().to_pylist()
+    prompts = list(map(Prompt.from_row, plan.prompts.to_pylist()))
+    lengths = [len(prompt.input_ids or prompt.text.split()) for prompt in prompts]
     by_length = sorted(range(len(lengths)), key=lengths.__getitem__)
     chosen = sorted({by_length[-1], *spread(by_length, _TYPICAL_PROMPTS)})
     with (
         connect(address) as cluster,
         _scratch(out or (tempfile.gettempdir() if cluster.private else ".")) as at,
     ):
-        reservation = reservation_for(whole)
+        reservation = generator_reservation(whole)
+        whole.device = None if whole.served else "cuda" if reservation.gpus else "cpu"
         whole.layout = shard_layout(whole, bool(reservation.gpus), replica_count(reservation))
         timed = _folder(f"{at}/timed", plan, chosen, reservation, {})
-        pace = _time_generator(timed, cluster, plan, by_length)
+        pace = _time_generator(timed, cluster, whole, [prompts[place] for place in by_length])
         small = _folder(
             f"{at}/scored", plan, chosen, reservation, _affordable(whole, len(chosen), rewrites, pace)
         )
-        timings = _run_every_stage(small, set_up_scorers(small.record, plan.prompts, plan.codec), cluster)
+        timings, faults = _run_every_stage(
+            small, set_up_scorers(small.record, plan.prompts, plan.codec), cluster
+        )
         replicas, cpus = replica_count(reservation), max(1, sum(node.cpus for node in live_nodes()))
 
     # The timed replica had a CPU to itself, which those that reserve a fraction of one will not.
     working = min(replicas, whole.layout.shards) * (1 if reservation.gpus else min(1, reservation.cpus))
+    working = 1 if whole.served else working  # The timed client had all of the concurrency.
     rows = whole.layout.prompts * len(whole.arms) * spec.sampling.samples
     generation = whole.layout.prompts * pace.seconds_per_prompt
     generation += rows * max(0, pace.tokens_per_answer - 1) * pace.seconds_per_token
@@ -83,7 +96,15 @@ def try_spec(spec: Spec, spec_folder: str, address: str | None = None, out: str 
         for scorer, has_model, seconds in timings
     )
     return Trial(
-        pace, whole, small.record, max(lengths), replicas, cpus, generation / working / 3600, scoring / 3600
+        pace,
+        whole,
+        small.record,
+        max(lengths),
+        replicas,
+        cpus,
+        generation / working / 3600,
+        scoring / 3600,
+        faults,
     )
 
 
@@ -93,6 +114,8 @@ def _folder(
     """The chosen prompts as one shard, for one replica that reserves what each of the whole run's would."""
     spec = plan.record.spec
     resources = {"replicas": 1, "cpus_per_replica": reservation.cpus, "gpus_per_replica": reservation.gpus}
+    if plan.record.served:
+        resources = {"replicas": 1}
     spec = spec.model_copy(
         update={
             "sampling": spec.sampling.model_copy(update=sampling),
@@ -104,20 +127,31 @@ def _folder(
     folder = Folder(Store(location), record)
     folder.save_record()
     folder.write(PROMPTS, plan.prompts.take(chosen))
-    folder.save_codec(plan.codec)
+    if plan.codec:
+        folder.save_codec(plan.codec)
     return folder
 
 
-def _time_generator(folder: Folder, cluster: Cluster, plan: Plan, by_length: list[int]) -> Pace:
+def _time_generator(folder: Folder, cluster: Cluster, whole: Record, by_length: list[Prompt]) -> Pace:
     (generating,) = pipeline.missing_jobs(folder, {}, generate=True)
-    marks, inputs = watermarks(folder.record), plan.prompts["input_ids"]
-    run = partial(
-        time_generator,
-        inputs=inputs.take(spread(by_length, plan.record.layout.prompts_per_shard)).to_pylist(),
-        longest=inputs[by_length[-1]].as_py(),
-        marks=[marks.get(arm) for arm in folder.record.arms],
-        samples=folder.record.spec.sampling.samples,
-    )
+    record, typical = folder.record, spread(by_length, whole.layout.prompts_per_shard)
+    if record.served:
+        # One full round of requests, each as large as the run's.
+        samples = range(min(record.spec.sampling.samples, MOST_CHOICES))
+        pairs = itertools.islice(itertools.product(typical, record.arms), record.spec.resources.concurrency)
+        orders = [
+            order_for(record, arm, prompt, samples, None, request_of(record, arm)) for prompt, arm in pairs
+        ]
+        run = partial(time_server, orders=orders, most_tokens=record.spec.sampling.max_new_tokens)
+    else:
+        marks = watermarks(record)
+        run = partial(
+            time_generator,
+            inputs=[prompt.input_ids or [] for prompt in typical],
+            longest=by_length[-1].input_ids or [],
+            marks=[marks[arm].first if arm in marks else None for arm in record.arms],
+            samples=record.spec.sampling.samples,
+        )
     paces: list[Pace] = []
     job = Job("timing the generator", "the timed batch", run, generating.pool, on_result=paces.append)
     run_jobs(folder, cluster, [job])
@@ -131,7 +165,7 @@ def _affordable(whole: Record, prompts: int, rewrites: int, pace: Pace) -> dict[
     samples = min(sampling.samples, _MOST_SAMPLES, max(2, int(tokens / max(1, pace.tokens_per_answer))))
     length = sampling.max_new_tokens
     if samples * pace.tokens_per_answer > tokens:
-        length = min(length, max(_FEWEST_TOKENS, int(tokens / samples)))
+        length = min(length, max(_FEWEST_SERVED if whole.served else _FEWEST_TOKENS, int(tokens / samples)))
     return {
         "samples": samples,
         "max_new_tokens": length,
@@ -141,8 +175,8 @@ def _affordable(whole: Record, prompts: int, rewrites: int, pace: Pace) -> dict[
 
 def _run_every_stage(
     folder: Folder, scorers: Scorers, cluster: Cluster
-) -> list[tuple[ScorerRecord, bool, float]]:
-    """All but tracking. Returns each scoring job's scorer, whether it holds a model, and its seconds."""
+) -> tuple[list[tuple[ScorerRecord, bool, float]], list[str]]:
+    """All but tracking. Returns each scoring job's scorer, use of a model and seconds, and any faults."""
     timings: list[tuple[ScorerRecord, bool, float]] = []
 
     def note(scorer: ScorerRecord, has_model: bool, seconds: float) -> None:
@@ -161,8 +195,9 @@ def _run_every_stage(
     summary = summarize(folder, inventory, partial(run_jobs, folder, cluster))
     if not summary or inventory.missing():
         raise JobError("\n  ".join(["the trial is partial. Missing:", *inventory.missing()]))
-    write_report(folder, describe(folder, inventory, summary))
-    return timings
+    write_report(folder, report := describe(folder, inventory, summary))
+    fault = " ".join(server_faults(Results(report)))
+    return timings, [fault] if fault else []
 
 
 def _growth(scorer: ScorerRecord, tried: Record, whole: Record, longer: float) -> float:

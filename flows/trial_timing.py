@@ -2,11 +2,13 @@
 
 import dataclasses
 import math
+import socket
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from actors.backends.interface import Backend, Order
 from flows.digests import seed_for
 from wmcore import Watermark
 
@@ -72,7 +74,7 @@ def time_generator(
         batch([longest], length, generator.batch_rows)  # It is what runs out of memory.
     whole = [sampling.max_new_tokens if tokens == length else tokens for tokens in lengths]
     return Pace(
-        replica.description,
+        {"node": socket.gethostname(), **replica.description},
         generator.batch_rows,
         len(lengths),
         length,
@@ -80,6 +82,23 @@ def time_generator(
         tokens_per_answer=sum(whole) / len(whole),
         seconds_per_prompt=min(first_seconds, seconds) / len(prompts),
         seconds_per_token=max(0, seconds - first_seconds) / max(1, sum(n - 1 for n in lengths if n)),
+    )
+
+
+def time_server(backend: Backend, orders: Sequence[Order], most_tokens: int) -> Pace:
+    start = time.monotonic()
+    replies = [reply for part in backend.answer(orders) for reply in part]
+    seconds, tokens = time.monotonic() - start, sum(max(2, reply.length) for reply in replies)
+    replica, rows = {"node": socket.gethostname(), **backend.description}, len(replies)
+    return Pace(
+        replica,
+        backend.batch_rows,
+        rows,
+        most_tokens,
+        tokens / seconds,
+        tokens / rows,
+        0,
+        seconds / (tokens - rows),
     )
 
 

@@ -30,7 +30,7 @@ class Rule:
 
     def draw(self, step: Step) -> tuple[Tensor, Tensor | None]:
         """The chosen column of `step.p`, and the total variation from P if known. Both [rows, 1]."""
-        keyed = self.reweight(step)
+        keyed = step.keyed = self.reweight(step)
         return step.sample(keyed), (keyed - step.p).abs().sum(1, keepdim=True) / 2
 
     def score(self, token: Keyed) -> Floats:

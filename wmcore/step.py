@@ -25,6 +25,7 @@ class Step:
         self.tokens = dist.tokens  # None if column t is token t.
         self._keys, self._seeds = keys, seeds
         self._streams = 0
+        self.keyed: Tensor | None = None  # The distribution given the key, once a draw has computed it.
         self._wide = dist.tokens is None and self.p.is_cpu and self.p.shape[1] >= WIDE
 
     @cached_property

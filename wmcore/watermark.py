@@ -17,6 +17,7 @@ from wmcore.randomness import stretch
 from wmcore.rule import defines
 from wmcore.schemes import Fixed
 from wmcore.settings import read_spec, typed, unknown
+from wmcore.size import sizes
 from wmcore.traits import SettingKinds, Traits
 
 # Torch is imported only by the methods that need it: most detectors do not use it.
@@ -148,6 +149,15 @@ class Watermark(KeyedRule):
         if detector == "alignment":
             return alignment.detect(self, ids, typed("resamples", options.get("resamples", 1000), "int"))
         return sums.exact(self, ids) if detector == "exact" else sums.hoeffding(self, ids)
+
+    def sizes(
+        self, token_ids: Sequence[int], levels: Sequence[float], detector: str = "exact"
+    ) -> list[float]:
+        """For each level, the fewest tokens from which one text's p stays at or under it, or else inf."""
+        self._require(detector)
+        if detector not in ("exact", "hoeffding"):
+            raise InputError(f"sizes are given by the exact and hoeffding detectors, and not by {detector}")
+        return sizes(self, as_text(token_ids), levels, detector).tolist()
 
     def detect_likelihood(
         self, token_ids: Sequence[int], dist: Distribution, prefix: Sequence[int]

@@ -13,7 +13,7 @@ from actors.models.codec import Codec
 from actors.settings import Framing, Sampling
 from wmcore.errors import InputError, UnavailableError
 
-_MOST_CHOICES = 16  # in one request, so that it ends in time and its loss costs little
+MOST_CHOICES = 16  # in one request, so that it ends in time and its loss costs little
 _FIRST_CONTACT_RETRIES = 3  # A wrong address should not take minutes to show.
 _EMPTY_REPLIES = 4
 
@@ -39,7 +39,7 @@ class EndpointBackend:
         import openai
 
         self.server, self.framing, self.stop, self.codec = server, framing, list(stop), codec
-        self.batch_rows = server.concurrency * _MOST_CHOICES
+        self.batch_rows = server.concurrency * MOST_CHOICES
         # The key is never left to the client, which would send the user's OpenAI key to any server.
         self._client = openai.OpenAI(
             base_url=server.url, api_key=server.api_key or "none", timeout=server.timeout
@@ -61,9 +61,9 @@ class EndpointBackend:
         threads = ThreadPoolExecutor(self.server.concurrency)
         try:
             asked = [
-                threads.submit(self._collect, order, order.seeds[start : start + _MOST_CHOICES])
+                threads.submit(self._collect, order, order.seeds[start : start + MOST_CHOICES])
                 for order in orders
-                for start in range(0, len(order.seeds), _MOST_CHOICES)
+                for start in range(0, len(order.seeds), MOST_CHOICES)
             ]
             errors = [
                 error for part in wait(asked, return_when=FIRST_EXCEPTION).done if (error := part.exception())
@@ -82,7 +82,7 @@ class EndpointBackend:
         while missing := [seed for seed in seeds if seed not in self._answered]:
             count = sum(seed == missing[0] + place for place, seed in enumerate(missing))
             choices = self._request(order, missing[0], count)
-            indices = [choice.get("index") for choice in choices]
+            indices: list[Any] = [choice.get("index") for choice in choices]
             if len(set(indices)) < len(indices) or not all(isinstance(index, int) for index in indices):
                 indices = list(range(len(choices)))
             usable = {
@@ -104,7 +104,7 @@ class EndpointBackend:
     def _request(self, order: Order, seed: int, count: int) -> list[dict[str, Any]]:
         import openai
 
-        messages = self.framing.filled(order.prompt.conversation(), order.prompt.fields)
+        messages: Any = self.framing.filled(order.prompt.conversation(), order.prompt.fields)
         fields = {"model": self.server.model, **self._fields, **order.request, "seed": seed, "n": count}
         body = {name: value for name, value in fields.items() if value is not None}
         retries = self.server.retries if self._reached else min(self.server.retries, _FIRST_CONTACT_RETRIES)
@@ -115,7 +115,7 @@ class EndpointBackend:
                 raw: Any = client.chat.completions.with_raw_response.create(
                     model=body["model"],
                     messages=messages,
-                    extra_body=body,  # type: ignore[arg-type]
+                    extra_body=body,
                 )
             else:
                 raw = client.completions.with_raw_response.create(

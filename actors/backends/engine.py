@@ -7,6 +7,7 @@ from actors.backends.interface import Order, Reply
 from actors.engine.decode import Answer, Row
 from actors.engine.generator import Generator
 from actors.models.codec import Codec
+from wmcore.samplers import sampler_for
 
 
 class EngineBackend:
@@ -29,11 +30,21 @@ class EngineBackend:
         places: dict[int, int] = {}
         inputs: list[list[int]] = []
         for order in orders:
-            if places.setdefault(id(order.prompt), len(inputs)) == len(inputs):
+            if order.seeds and places.setdefault(id(order.prompt), len(inputs)) == len(inputs):
                 inputs.append(order.input_ids or [])
         rows = [Row(places[id(order.prompt)], order.mark, seed) for order in orders for seed in order.seeds]
         answers = iter(self.generator.generate(inputs, rows))
         return [[self._reply(next(answers)) for _ in order.seeds] for order in orders]
+
+    def keys_of(self, order: Order, answers: Sequence[tuple[list[int], str]]) -> list[list[int]]:
+        """The keys with which the order's answers, given as their ids and `finish`, were drawn."""
+        assert order.mark
+        prefix, sampling = self.generator.special.start or order.input_ids or [], self.generator.sampling
+        shaping = sampling.temperature, sampling.top_k, sampling.top_p
+        sampler = sampler_for(order.mark, order.seeds, [prefix] * len(answers), shaping)
+        return sampler.replay(
+            [ids for ids, _ in answers], [len(ids) + (end == "stop") for ids, end in answers]
+        )
 
     def _reply(self, answer: Answer) -> Reply:
         text = self.codec.decode(answer.tokens)[: -answer.excess_characters or None]

@@ -29,6 +29,11 @@ class Reply:
     log_probabilities: list[float] | None
     steps: Any = None  # the engine's `Answer`
 
+    @property
+    def length(self) -> int:
+        """In tokens, or in words if the server tells of none."""
+        return len(self.token_ids or self.log_probabilities or self.text.split())
+
 
 class Backend(Protocol):
     @property

@@ -38,6 +38,9 @@ class Answer:
     finish: str = "length"
     log_probabilities: list[float] = field(default_factory=list)
     keys: list[int] = field(default_factory=list)  # of the watermarked steps; an external rule gives none
+    shifts: list[float] = field(default_factory=list)  # for each key: see `wmcore.collisions`
+    steps: int = 0  # all draws, those of the end token and of a stop string included
+    excess_surprise: float = 0.0  # the sum over them of −log P(token) − H(P)
     watermarked_steps: int = 0
     total_variation: float = 0.0  # summed over the watermarked steps
     excess_characters: int = 0  # at the end of the last token, where a stop string begins
@@ -68,8 +71,8 @@ def decode(
     for step in range(sampling.max_new_tokens):
         live = [arm.rows[member] for arm in arms for member in arm.live]
         drawn = _draw(next_logits(), [nodes[row] for row in live], arms, step, sampling, end_ids)
-        for row, (key, token, log_probability, distance) in zip(live, drawn, strict=True):
-            _record(answers[row], key, int(token), log_probability, distance, ends)
+        for row, values in zip(live, drawn, strict=True):
+            _record(answers[row], ends, *values)
             if stops and step >= sampling.min_new_tokens and answers[row].finish == "length":
                 _stop_at_string(answers[row], stops)
         for arm in arms:
@@ -113,8 +116,8 @@ def _group_by_mark(rows: Sequence[Row], prefixes: Sequence[Sequence[int]], sampl
 
 def _draw(
     logits: Tensor, nodes: list[int], arms: list[_Arm], step: int, sampling: Sampling, end_ids: Tensor
-) -> list[tuple[int | None, float, float, float]]:
-    """For each live row: its key, its token, that token's log-probability, and the total variation."""
+) -> list[tuple]:
+    """For each live row: its key, and what `_record` takes after that."""
     index, logits = torch.tensor(nodes, device=logits.device), logits.float()
     parts = index.split([len(arm.live) for arm in arms])
     # An external processor gets the model's own logits, as it would from transformers' `generate`.
@@ -131,25 +134,41 @@ def _draw(
     tokens = torch.cat([draw.tokens for draw in draws])
     log_probabilities = logits[index, tokens].double()
     variation = torch.cat([draw.total_variation for draw in draws])
+    surprise = torch.cat(
+        [logits.new_zeros(len(d.keys), 2) if d.surprise is None else d.surprise for d in draws]
+    )
+    excess = surprise - torch.special.entr(distribution.probs).sum(1, keepdim=True)[index]
     # The step's one transfer to the host.
-    results = torch.stack([tokens.double(), log_probabilities, variation.double()]).tolist()
+    results = torch.stack(
+        [tokens.double(), log_probabilities, variation.double(), *excess.double().T]
+    ).tolist()
     return list(zip((key for draw in draws for key in draw.keys), *results, strict=True))
 
 
 def _record(
-    answer: Answer, key: int | None, token: int, log_probability: float, distance: float, ends: Sequence[int]
+    answer: Answer,
+    ends: Sequence[int],
+    key: int | None,
+    token: float,
+    log_probability: float,
+    distance: float,
+    excess: float,
+    shift: float,
 ) -> None:
     if not math.isfinite(log_probability):
         raise FloatingPointError("the model's logits are not finite; try another model.dtype")
     if key is not None:
         answer.keys.append(key)
+        answer.shifts.append(shift)
+    answer.steps += 1
+    answer.excess_surprise += excess
     if key is not None or distance:  # An external rule's step counts if it changed the distribution.
         answer.watermarked_steps += 1
         answer.total_variation += distance
     if token in ends:
         answer.finish = "stop"
     else:
-        answer.tokens.append(token)
+        answer.tokens.append(int(token))
         answer.log_probabilities.append(log_probability)
 
 

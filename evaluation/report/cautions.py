@@ -3,8 +3,8 @@
 from collections.abc import Iterator
 
 from evaluation.records import FLOOR, TRAITS
-from evaluation.report.frontier import Frontier
-from evaluation.report.results import Results, average
+from evaluation.report.frontier import PROMISING_AUC, Frontier
+from evaluation.report.results import Key, Results, average
 from evaluation.report.wording import counted, fraction, listed, nominal, percent, with_interval
 from evaluation.statistics.intervals import FEWEST_RESAMPLED
 
@@ -13,6 +13,7 @@ LEAST_SIMILAR = 0.3
 FLOOR_ALARM = 0.01
 UNLUCKY_RANK = 0.95
 LEAST_LOST_TPR = 0.02
+LEAST_SERVED_TPR = 0.2
 
 
 def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
@@ -21,6 +22,7 @@ def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
         text = f"The AUC cannot be told from chance for {listed(frontier.at_chance)}."
         yield "At chance", f"{text} The watermark is weak, or the texts too short, few or predictable."
     topics = {
+        "The server": server_faults(results),
         "False positives": _false_positives(results),
         "Tokenizing": _tokenizing(results),
         "Reasoning": _reasoning(results),
@@ -33,6 +35,31 @@ def cautions(results: Results, frontier: Frontier) -> Iterator[tuple[str, str]]:
     for topic, sentences in topics.items():
         if text := " ".join(sentences):
             yield topic, text
+
+
+def _unmarked_by_server(results: Results) -> list[str]:
+    """A server without a watermark answers a request for one with plain text, and reports no error."""
+    if not results.report.served:
+        return []
+    rates, aucs = (
+        results.at(Key(stat, results.detector, level=x)) for stat, x in (("tpr", 0.01), ("auc", None))
+    )
+    return [
+        arm
+        for arm in aucs
+        if (rates[arm].value < LEAST_SERVED_TPR if arm in rates else aucs[arm].value < PROMISING_AUC)
+    ]
+
+
+def server_faults(results: Results) -> Iterator[str]:
+    if arms := _unmarked_by_server(results):
+        yield f"The server seems to return unmarked text for {listed(arms)}: no watermark is found in it."
+        yield "Check that the server applies the watermark, that the arm's request turns it on, that its key"
+        yield "and settings are the server's, and that the answers are long enough to carry it."
+    alarms = results.at(Key("fpr", results.detector, level=0.01)) if results.report.served else {}
+    if marked := [arm for arm, rate in alarms.items() if rate.value > 0.5]:
+        yield f"The unwatermarked arms seem to carry the watermark of {listed(marked)}."
+        yield "Turn it off for them with model.request."
 
 
 def _false_positives(results: Results) -> Iterator[str]:

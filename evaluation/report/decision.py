@@ -95,7 +95,12 @@ def _columns(results: Results, frontier: Frontier) -> dict[str, Column]:
     worst = results.worst_attacks
     attacked = {arm: results.at(results.detection(label))[arm] for arm, label in worst.items()}
     return columns | {
-        rate: Column(frontier.rate_name, frontier.rate, frontier.show_rate),
+        rate: Column(
+            frontier.rate_name,
+            frontier.rate,
+            frontier.show_rate,
+            notes=dict.fromkeys(results.vendor_only, "vendor"),
+        ),
         f"size/{detection.metric}/at_{results.report.level:g}": Column(
             "tokens to detect", frontier.size, tokens, above=frontier.size_above
         ),

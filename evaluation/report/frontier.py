@@ -47,7 +47,7 @@ class Frontier:
             self.bias_name = "collision bias"
             self.plain = [arm for arm in self.bias if self.bias_keys[arm] == PLAIN]
 
-        auc = results.of_marked("auc", results.detector)
+        auc = results.at(Key("auc", results.detector))
         doubtful = [arm for arm, found in auc.items() if found.low <= 0.5]
         self.at_chance = [arm for arm in doubtful if auc[arm].value < PROMISING_AUC]
         self.unconfirmed = [arm for arm in doubtful if arm not in self.at_chance]

@@ -51,7 +51,16 @@ class Results:
         return {arm: found for arm, found in self.get(stat, metric, **where).items() if arm in self.marked}
 
     def at(self, key: Key) -> ByArm:
-        return self.get(**key._asdict())
+        """Under the lead detector, an arm that lacks it is given the figures of its library's own."""
+        found = self.get(**key._asdict())
+        if key.metric == self.detector and self.vendor_only:
+            own = self.get(**key._replace(metric="vendor")._asdict())
+            found |= {arm: own[arm] for arm in self.vendor_only if arm in own}
+        return found
+
+    @cached_property
+    def vendor_only(self) -> list[str]:
+        return [arm for arm in self.get("auc", "vendor") if arm not in self.get("auc", self.detector)]
 
     def difference(self, key: Key, arm: str, other: str) -> Estimate:
         """Paired by prompt and adjusted for the number of pairs, or else from the two arms' own intervals."""
@@ -64,7 +73,7 @@ class Results:
                 (row.arm, row.other): Estimate(row.value, 0, row.low, row.high) for row in rows.itertuples()
             }
         paired = self._differences[key].get((arm, other))
-        return paired or unpaired(self._rows[key][arm], self._rows[key][other])
+        return paired or unpaired(self.at(key)[arm], self.at(key)[other])
 
     def changes(self, key: Key) -> ByArm:
         """The watermarked arms that measurably differ from no watermark, the largest difference first."""
@@ -106,7 +115,9 @@ class Results:
         calibrated = self.seen("tpr", "metric")
 
         def rank(name: str) -> tuple[int, bool, bool]:
-            return -len(self.get("auc", name)), name != "exact", name not in calibrated
+            # `exact` keeps the lead beside arms that have only their library's detector.
+            arms = {*self.get("auc", name), *(self.get("auc", "vendor") if name == "exact" else ())}
+            return -len(arms), name != "exact", name not in calibrated
 
         return sorted(dict.fromkeys([*self.seen("auc", "metric"), *calibrated]), key=rank)
 

@@ -81,7 +81,8 @@ def _detection(results: Results, frontier: Frontier) -> Iterator[str]:
     best, *others = frontier.ranked(unbiased or list(power))
     tested = unbiased and frontier.lead_bias
     among = f"Of the arms with no measurable bias in {results.lead}, the" if tested else "The"
-    yield f"{among} best detected is {best}: {frontier.detected(best)}, by the {results.detector} detector."
+    detector = "vendor" if best in results.vendor_only else results.detector
+    yield f"{among} best detected is {best}: {frontier.detected(best)}, by the {detector} detector."
     if close := [arm for arm in others if not frontier.detects_better(best, arm)]:
         yield f"The data cannot separate it from {listed(close)}."
     if absent := [arm for arm in results.marked if arm not in power]:

@@ -59,7 +59,7 @@ def judge(stats: pd.DataFrame, require: Sequence[Mapping[str, Any]]) -> list[Jud
 
 def judge_line(stats: pd.DataFrame, line: Mapping[str, Any], where: str) -> Judgement:
     line = {key: value for key, value in line.items() if value is not None}
-    _check(line, where)
+    check_requirement(line, where)
     # A summary that was written before `k` existed lacks that column.
     rows = stats.reindex(columns=[*NAMING, "value", "n", "low", "high"])
     for key in NAMING:
@@ -74,7 +74,7 @@ def judge_line(stats: pd.DataFrame, line: Mapping[str, Any], where: str) -> Judg
     return Judgement(line, Estimate(value, int(n), low, high))
 
 
-def _check(line: Mapping[str, Any], where: str) -> None:
+def check_requirement(line: Mapping[str, Any], where: str) -> None:
     if unknown := [key for key in line if key not in NAMING + LIMITS]:
         raise InputError(f"{where}: unknown key {unknown[0]!r}. The keys are {', '.join(NAMING + LIMITS)}")
     if lacking := [key for key in NAMING[:3] if key not in line]:

@@ -15,14 +15,16 @@ from filelock import FileLock, Timeout
 from pydantic import ValidationError
 
 from actors.models.codec import Codec
+from flows.folder import schemas
 from flows.folder.answers import with_leading_spaces
 from flows.folder.record import FORMAT_VERSION, Record
 from flows.storage import StorageError, Store, failure
 from wmcore.errors import InputError
 
 RECORD, PROMPTS, SUMMARY, REPORT = "run.json", "prompts.parquet", "summary.parquet", "report.html"
+COMPARISONS = "comparisons.parquet"
 GENERATIONS, SCORES, TOKENIZER = "generations", "scores", "tokenizer"
-_OURS = (PROMPTS, SUMMARY, REPORT, GENERATIONS, SCORES, TOKENIZER, "figures", "tables")
+_OURS = (PROMPTS, SUMMARY, COMPARISONS, REPORT, GENERATIONS, SCORES, TOKENIZER, "figures", "tables")
 # In the metadata of a shard whose text is exactly what its tokens add to the prompt.
 EXACT_TEXT = {"text": "exact"}
 _FOOTER_BYTES = 2**16  # Nearly always enough to get it in one request.
@@ -58,7 +60,8 @@ def read_record(store: Store) -> Record | None:
                 f"{store.location} has format version {values['format_version']}, newer than the "
                 f"{FORMAT_VERSION} that this wmeval reads; upgrade wmeval"
             )
-        return Record.model_validate(values)
+        # Version 2 only adds keys and columns, so a folder is migrated by the next write of this one file.
+        return Record.model_validate(values | {"format_version": FORMAT_VERSION})
     except (json.JSONDecodeError, UnicodeDecodeError, ValidationError, KeyError, TypeError) as error:
         raise InputError(f"{store.locate(RECORD)} is damaged, or not wmeval's: {str(error)[:300]}") from None
 
@@ -111,7 +114,9 @@ class Folder:
         if arm:
             metadata["stamp"] = self.record.stamp(arm)
         if name == PROMPTS:
-            metadata["digest"] = self.record.prompts_digest
+            # With the earlier ones, so that the file still suits the record from before a growth.
+            digests = [self.record.prompts_digest, *(digest for _, digest in self.record.earlier_prompts)]
+            metadata["digest"] = " ".join(digests)
         buffer = pa.BufferOutputStream()
         pq.write_table(
             table.replace_schema_metadata(metadata), buffer, compression="zstd", write_page_checksum=True
@@ -121,30 +126,34 @@ class Folder:
     def read(self, name: str, columns: Sequence[str] | None = None) -> pa.Table:
         try:
             file = pq.ParquetFile(pa.BufferReader(self.store.read(name)), page_checksum_verification=True)
-            table = file.read(columns, use_threads=False)
+            present = columns and [column for column in columns if column in file.schema_arrow.names]
+            table = file.read(present, use_threads=False)
         except FileNotFoundError:
             raise self.bad_file(name, "missing") from None
         except _UNREADABLE as error:
             raise self.bad_file(name, f"damaged ({str(error).strip()})") from None
         if not self._is_ours(name, file.metadata):
             raise self.bad_file(name, "from another run")
-        return table
+        return table[: self.record.layout.prompts] if name == PROMPTS else table
 
-    def is_whole(self, name: str) -> bool:
-        """By its footer, which is written last. A store that is down raises, and does not pass for damage."""
+    def rows(self, name: str) -> int | None:
+        """From its footer, which is written last. None for a bad file; a store that is down raises."""
         try:
             end = self.store.read_end(name, _FOOTER_BYTES)
             if end.endswith(b"PAR1") and (size := int.from_bytes(end[-8:-4], "little") + 8) > len(end):
                 end = self.store.read_end(name, size)
-            return self._is_ours(name, pq.read_metadata(pa.BufferReader(end)))
+            footer = pq.read_metadata(pa.BufferReader(end))
+            return footer.num_rows if self._is_ours(name, footer) else None
         except _UNREADABLE:
-            return False
+            return None
 
     def _is_ours(self, name: str, footer: pq.FileMetaData) -> bool:
         metadata, record = footer.metadata or {}, self.record
         if name == PROMPTS:
             digest = record.prompts_digest.encode()
-            return footer.num_rows == record.layout.prompts and metadata.get(b"digest", digest) == digest
+            return (
+                footer.num_rows >= record.layout.prompts and digest in metadata.get(b"digest", digest).split()
+            )
         arm = re.search(r"/arm=([^/]+)/", name)
         return not arm or metadata.get(b"stamp") == record.stamp(arm[1]).encode()
 
@@ -166,9 +175,12 @@ class Folder:
             self.shard(shard_name(arm, s), wanted) for s in self.record.layout.shards_of(block)
         )
 
-    def shard(self, name: str, columns: list[str] | None) -> pa.Table:
+    def shard(self, name: str, columns: list[str]) -> pa.Table:
         """The first release could lose a space or a character of a text, so that is decoded again."""
         table = self.read(name, columns)
+        for column in (column for column in columns if column not in table.column_names):
+            field = schemas.GENERATIONS.field(column)
+            table = table.add_column(columns.index(column), field, pa.nulls(len(table), field.type))
         if (
             "text" not in table.column_names
             or b"text" in table.schema.metadata
@@ -185,7 +197,7 @@ class Folder:
         ).replace_schema_metadata()
 
     def codec(self) -> Codec | None:
-        """The generating model's tokenizer, from the folder's own copy. None if no model or tokenizer was named."""
+        """The folder's copy of the model's tokenizer. None if no model or tokenizer was named."""
         return _codec(_Cached(self)) if self.record.model_revision else None
 
     def save_codec(self, codec: Codec) -> None:
@@ -202,8 +214,8 @@ class _Cached:
     folder: Folder
 
     @property
-    def identity(self) -> tuple[str, str]:
-        return self.folder.store.location, self.folder.record.generation_id
+    def identity(self) -> tuple[str, ...]:
+        return self.folder.store.location, self.folder.record.generation_id, self.folder.record.prompts_digest
 
     def __hash__(self) -> int:
         return hash(self.identity)

@@ -1,9 +1,12 @@
 """Which changes to a spec an existing folder can take."""
 
+import math
+from collections.abc import Sequence
 from typing import Any
 
-from flows.folder.record import Record
+from flows.folder.record import BASELINE, FLOOR, Record
 from wmcore.errors import InputError
+from wmcore.settings import unknown
 
 # A change to one of these would mix two experiments in one folder, so it is refused.
 GENERATION = (
@@ -18,8 +21,6 @@ GENERATION = (
     "data.system",
     "data.chat_options",
     "data.max_input_tokens",
-    "data.limit",
-    "sampling.samples",
     "sampling.max_new_tokens",
     "sampling.min_new_tokens",
     "sampling.temperature",
@@ -27,7 +28,10 @@ GENERATION = (
     "sampling.top_p",
     "sampling.stop",
     "seed",
+    "secret_count",
 )
+# `run` may raise these, and then generates the rows that are new.
+GROWING = ("data.limit", "sampling.samples")
 # These say where something is. They are generation identity through what they lead to, so files may move.
 BY_CONTENT = {
     "model_revision": ("model.name", "model.revision", "model.tokenizer"),
@@ -58,6 +62,7 @@ SCORING = (
     "report.metric",
     "report.level",
     "report.bias_budget",
+    "require",
 )
 RUNTIME = (
     "name",
@@ -80,13 +85,17 @@ _CONTENT = {
 }
 
 
-def generation_changes(stored: Record, new: Record) -> list[str]:
+def generation_changes(stored: Record, new: Record, may_grow: bool = False) -> list[str]:
     def changes(fields: tuple[str, ...]) -> list[str]:
         pairs = {field: (_value(stored, field), _value(new, field)) for field in fields}
         return [f"{field} is {now!r}, but was {was!r}" for field, (was, now) in pairs.items() if was != now]
 
     found = changes((*GENERATION, "model.served_name"))
+    sizes = {field: [_value(record, field) or math.inf for record in (stored, new)] for field in GROWING}
+    found += changes(tuple(field for field, (was, now) in sizes.items() if now < was or not may_grow))
     explained = bool(found)
+    if (stored.layout.prompts, stored.prompts_digest) in new.earlier_prompts:
+        new = new.model_copy(update={"prompts_digest": stored.prompts_digest})
     for content, fields in BY_CONTENT.items():
         if getattr(stored, content) != getattr(new, content):
             found += changes(fields) or ([] if explained else [f"{_CONTENT[content]} has changed"])
@@ -98,11 +107,14 @@ def generation_changes(stored: Record, new: Record) -> list[str]:
     return found
 
 
-def resumed(stored: Record, new: Record, where: str) -> Record:
-    """The stored record with the new spec, its new arms after the stored ones."""
+def resumed(stored: Record, new: Record, where: str, growing: Sequence[str] = ()) -> Record:
+    """The stored record with the new spec, its new arms after the stored ones.
+
+    If `growing` names arms, only those and the unwatermarked ones take a larger size.
+    """
     if stored.imported != new.imported:
         raise InputError(f"{where} holds other generations; choose another --out")
-    if changes := generation_changes(stored, new):
+    if changes := generation_changes(stored, new, may_grow=True):
         raise InputError(
             "\n  ".join(
                 [
@@ -117,6 +129,20 @@ def resumed(stored: Record, new: Record, where: str) -> Record:
         "arms": stored.arms | new.arms,
     }
     update["vocab_size"] = stored.vocab_size or new.vocab_size  # Older folders lack it.
+    for arm in set(growing) - update["arms"].keys():
+        raise InputError(f"--arm: {unknown('arm', arm, update['arms'])}")
+    size = (new.layout.prompts, new.spec.sampling.samples)
+    left_out = [arm for arm in stored.arms if growing and arm not in (BASELINE, FLOOR, *growing)]
+    update["smaller_arms"] = {arm: stored.size(arm) for arm in left_out if stored.size(arm) != size}
+    update["growths"] = stored.growths + any(
+        stored.size(arm) != size for arm in stored.arms if arm not in left_out
+    )
+    if new.layout.prompts > stored.layout.prompts:
+        update["layout"] = stored.layout.model_copy(update={"prompts": new.layout.prompts})
+        update |= {
+            name: getattr(new, name)
+            for name in ("prompts_digest", "earlier_prompts", "notes", "conversations")
+        }
     return stored.model_copy(update=update)
 
 

@@ -1,6 +1,5 @@
 """Which shards and scores a folder has. A whole file is the only record that its work is done."""
 
-import itertools
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -31,6 +30,8 @@ class Inventory:
     damaged: list[str]
     # Every file under scores/, those of earlier scorings too.
     scores: list[str]
+    # The rows of shards that are sound, but have yet to grow.
+    short: dict[str, int]
 
     @classmethod
     def take(cls, folder: Folder) -> "Inventory":
@@ -38,13 +39,20 @@ class Inventory:
         present = {*folder.store.names(GENERATIONS), *scores}
         expected = [name for files in stages(record).values() for name, _ in files if name in present]
         with ThreadPoolExecutor(32 if folder.store.remote else 1) as threads:
-            whole = set(itertools.compress(expected, threads.map(folder.is_whole, expected)))
-        damaged = [name for name in expected if name not in whole]
+            counts = dict(zip(expected, threads.map(folder.rows, expected), strict=True))
+        damaged = [name for name, count in counts.items() if count is None]
+        due = {
+            shard_name(a, s): record.rows_in(a, s) for a in record.arms for s in range(record.layout.shards)
+        }
+        short = {
+            name: count for name, count in counts.items() if count is not None and count < due.get(name, 0)
+        }
+        whole = counts.keys() - {*damaged, *short}
         try:
             folder.read(PROMPTS)
         except BadFileError:
             damaged.insert(0, PROMPTS)
-        return cls(record, whole, damaged, scores)
+        return cls(record, whole, damaged, scores, short)
 
     def missing_arms(self, shard: int) -> list[str]:
         return [arm for arm in self.record.arms if shard_name(arm, shard) not in self.whole]

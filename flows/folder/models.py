@@ -8,11 +8,11 @@ from typing import Any
 
 from actors.models.checkpoint import Checkpoint
 from actors.settings import Framing, Sampling
+from flows.folder.keyring import Keyring, follows_secret
 from flows.folder.record import Record
 from flows.spec import arms
 from flows.spec.secret import fingerprint, read_secret
 from flows.spec.sections import Data, Spec
-from wmcore import Watermark
 from wmcore.errors import InputError
 
 
@@ -80,7 +80,7 @@ def load_judge(checkpoint: Checkpoint, framing: Framing, dtype: str, gpus: float
     return Judge(checkpoint.model(dtype, gpus), Prompter(checkpoint, framing))
 
 
-def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Watermark]:
+def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, Keyring]:
     """Generation and detection both build their watermarks here, from the record."""
     wanted = {name: arm for name, arm in record.arms.items() if arm.watermark and name in (names or [name])}
     if not wanted:
@@ -98,7 +98,8 @@ def watermarks(record: Record, names: Sequence[str] | None = None) -> dict[str, 
                 f"the key that the environment gives {name} is not the one that it was made with"
             )
         mark = arms.watermark(arm.watermark, record.spec_folder, secret, tokenizer)
-        marks[name] = mark.for_model(record.vocab_size, record.device or "cpu")
+        count = record.spec.secret_count if follows_secret(mark) and not record.served else 1
+        marks[name] = Keyring(mark.for_model(record.vocab_size, record.device or "cpu"), secret, count)
     return marks
 
 

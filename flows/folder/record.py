@@ -12,7 +12,7 @@ from flows.digests import digest
 from flows.spec.arms import Arm
 from flows.spec.sections import Spec
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 Input = Literal["arm", "baseline"]
 _BLOCK_ROWS = 2000  # per arm
 _PACKAGES = (
@@ -108,6 +108,13 @@ class Record(BaseModel):
     arms: dict[str, Arm]
     layout: Layout
     prompts_digest: str
+    # The number and the digest of the prompts before each growth. Later ones follow them in the file.
+    earlier_prompts: list[tuple[int, str]] = []
+    # The prompts and samples of each arm that was left out of a growth.
+    smaller_arms: dict[str, tuple[int, int]] = {}
+    growths: int = 0
+    # What generating has taken so far, for estimates: answers, tokens, and seconds on the clock.
+    generated: tuple[int, int, float] = (0, 0, 0)
     model_revision: str | None = None
     model_on_hub: bool = False
     # Folders made before this was recorded leave it None, and it is then told from their tokenizer.
@@ -132,10 +139,26 @@ class Record(BaseModel):
     def served(self) -> bool:
         return bool(self.spec.model and self.spec.model.endpoint)
 
+    def size(self, arm: str) -> tuple[int, int]:
+        """The arm's numbers of prompts and samples."""
+        return self.smaller_arms.get(arm, (self.layout.prompts, self.spec.sampling.samples))
+
+    def prompts_in(self, arm: str, shard: int) -> int:
+        rows = self.layout.prompts_of(shard)
+        return len(range(rows.start, min(rows.stop, self.size(arm)[0])))
+
+    def rows_in(self, arm: str, shard: int) -> int:
+        """How many make a shard whole. An import's may have any number."""
+        return 0 if self.imported else self.prompts_in(arm, shard) * self.size(arm)[1]
+
     def stamp(self, arm: str) -> str:
         """Written into each of the arm's files, so that one from another run is never taken for its own."""
         return digest(self.generation_id, arm, self.arms[arm].identity)[:16]
 
     @property
     def scoring_id(self) -> str:
-        return digest(list(self.arms), [s.id for s in self.scorers], self.spec.report.model_dump())[:16]
+        # The last two are left out where they are empty, so that older folders keep their ids.
+        newer = filter(None, (self.spec.require, self.growths))
+        return digest(list(self.arms), [s.id for s in self.scorers], self.spec.report.model_dump(), *newer)[
+            :16
+        ]

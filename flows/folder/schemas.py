@@ -29,5 +29,10 @@ GENERATIONS = pa.schema(
         ("collided_steps", pa.int32()),
         ("total_variation", pa.float64()),
         ("imported_score", pa.float64()),
+        # Shards of format version 1 lack the rest.
+        ("steps", pa.int32()),
+        ("excess_surprise_sum", pa.float64()),
+        ("collision_sum", pa.float64()),
+        ("sealed_steps", pa.binary()),
     ]
 )

@@ -7,13 +7,13 @@ from typing import Any
 
 import pyarrow as pa
 
-from evaluation.words import count_words
+from evaluation.words import count_words, words
 from flows.folder.answers import after_reasoning
 from flows.folder.files import Folder, score_name
+from flows.folder.keyring import Keyring
 from flows.folder.prompt import Prompt
 from flows.folder.record import ScorerRecord
 from flows.folder.schemas import KEY
-from wmcore import Watermark
 
 Columns = dict[str, list]
 
@@ -24,7 +24,7 @@ class Block:
     scorer: ScorerRecord
     number: int
     arms: list[str]
-    marks: Mapping[str, Watermark]  # Empty unless the scorer needs the secret.
+    marks: Mapping[str, Keyring]  # Empty unless the scorer needs the secret.
 
     @cached_property
     def prompts(self) -> dict[int, Prompt]:
@@ -48,6 +48,12 @@ class Block:
         """What follows each row's reasoning; None where that never ends."""
         answers, codec = zip(rows["text"], rows["token_ids"], rows["prompt_id"], strict=True), self.codec
         return [after_reasoning(text, ids, self.prompts[i].input_ids, codec) for text, ids, i in answers]
+
+    def tokens(self, rows: Columns) -> list:
+        """The stored ids, or else the text's tokens. Words stand in where no tokenizer is known."""
+        if None not in rows["token_ids"]:
+            return rows["token_ids"]
+        return self.codec.encode(rows["text"]) if self.codec else list(map(words, rows["text"]))
 
     def token_counts(self, texts: Sequence[str]) -> list[int]:
         """Words stand in for tokens in an import with no model."""

@@ -12,11 +12,12 @@ from flows.folder.record import ScorerRecord
 from flows.log import warn
 from flows.scorers.detectors.calibration import Calibration
 from flows.scorers.detectors.imported import Imported
+from flows.scorers.detectors.size import Size
 from flows.scorers.entries import build
 from flows.scorers.examples import Examples
 from flows.scorers.metrics.variety import Variety
 from flows.scorers.scorer import Context, Scorer
-from flows.scorers.table import FAMILIES
+from flows.scorers.table import ALWAYS_MEASURED, FAMILIES
 from flows.scorers.text_checks import TextChecks
 from flows.spec import arms
 from flows.spec.loading import MOST_GRID_POINTS, grid
@@ -52,8 +53,14 @@ def choose_scorers(context: Context) -> list[Choice]:
         scorer._name = name
         return choose(name, scorer.kind, scorer.model_dump(exclude_none=True), lambda: scorer)
 
-    has_length = any(entry.get("name") == "length" for entry in spec.metrics)
-    chosen = [*listed("metrics", spec.metrics + [{"name": "length"}] * (not has_length))]
+    chosen = list(listed("metrics", spec.metrics))
+    # A user's own metric keeps a name that one of ours has too.
+    taken = {
+        name
+        for metric, _ in chosen
+        for name in (metric.label, metric.settings["name"], *metric.settings["columns"].values())
+    }
+    chosen += listed("metrics", [{"name": name} for name in ALWAYS_MEASURED if name not in taken])
     chosen.append(always("variety", Variety()))
     attacks = list(itertools.islice(listed("attacks", spec.attacks), MOST_GRID_POINTS + 1))
     if len(attacks) > MOST_GRID_POINTS:
@@ -70,6 +77,12 @@ def choose_scorers(context: Context) -> list[Choice]:
         )
     for detector, scorer in detectors:
         chosen.append(Choice(detector, scorer))
+        # Sizes are left out where only they would need the secret, so that `score` goes on without it.
+        sized = any(old.kind == "size" for old in record.scorers) or context.can_detect
+        if sized and detector.label in ("exact", "hoeffding") and detector.settings["source"] == "text":
+            chosen.append(
+                always(detector.label, Size(samples=detector.settings.get("entry", {}).get("samples")))
+            )
         # An attack yields text, so the stored ids have nothing to say about it.
         for attack, _ in attacks if detector.settings["source"] == "text" else ():
             update = {"id": f"{detector.id}--{attack.id}", "reads": attack.id}
@@ -97,7 +110,8 @@ def _choose(
             old
             for old in context.record.scorers
             if (old.kind, old.reads) == (kind, None)
-            and (old.settings["entry"] == entry if "entry" in old.settings else old.label == label)
+            and old.settings.get("entry", entry) == entry
+            and old.label == (label or old.label if "entry" in old.settings else label)
         ]
         # A user's code that is there but fails must be mended, or its old scores would pass for new ones.
         if not stored or not (isinstance(error, MissingError) or (scorer and not scorer._origin)):

@@ -27,7 +27,10 @@ class Examples(Scorer):
             if arm in block.marks:
                 rows["pieces"] = list(map(block.codec.pieces, rows["text"]))
                 rows["strengths"] = list(
-                    map(block.marks[arm].token_strengths, block.codec.encode(rows["text"]))
+                    map(
+                        block.marks[arm].of(next(iter(block.prompts))).token_strengths,
+                        block.codec.encode(rows["text"]),
+                    )
                 )
             else:
                 rows["pieces"], rows["strengths"] = [[text] for text in rows["text"]], [[None]] * shown

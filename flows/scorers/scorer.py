@@ -10,12 +10,13 @@ from pydantic import ConfigDict, Field
 from actors.models.cache import file_digest
 from actors.models.checkpoint import Checkpoint
 from actors.models.codec import Codec
+from flows.folder.models import watermarks
 from flows.folder.prompt import Prompt
 from flows.folder.record import Input, Record
 from flows.scorers.block import Block
 from flows.spec import arms
 from flows.spec.sections import Section
-from wmcore import Watermark
+from wmcore import InputError, Watermark
 
 
 @dataclass(frozen=True)
@@ -31,6 +32,14 @@ class Context:
         """How many references a prompt has, or None if that varies."""
         counts = {len(prompt.references) for prompt in self.prompts if prompt.references}
         return counts.pop() if len(counts) == 1 else None
+
+    @cached_property
+    def can_detect(self) -> bool:
+        """Whether there are watermarks, and their secret, keys and code are at hand."""
+        try:
+            return bool(watermarks(self.record))
+        except InputError:
+            return False
 
     @cached_property
     def marks(self) -> dict[str, Watermark]:

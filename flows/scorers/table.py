@@ -16,10 +16,15 @@ from flows.scorers.detectors.score_sum import ScoreSum
 from flows.scorers.metrics.bertscore import BertScore
 from flows.scorers.metrics.bleu import Bleu
 from flows.scorers.metrics.chrf import Chrf
+from flows.scorers.metrics.correct import Correct
+from flows.scorers.metrics.excess_surprise import ExcessSurprise
 from flows.scorers.metrics.length import Length
 from flows.scorers.metrics.metric import Metric
 from flows.scorers.metrics.perplexity import Perplexity
+from flows.scorers.metrics.repetition import Repetition
 from flows.scorers.metrics.rouge import Rouge
+from flows.scorers.metrics.shared_opening import SharedOpening
+from flows.scorers.metrics.truncated import Truncated
 from flows.scorers.scorer import Scorer
 from flows.spec import plugins
 from wmcore.errors import InputError
@@ -31,8 +36,14 @@ METRICS = {
     "bleu": Bleu,
     "chrf": Chrf,
     "bertscore": BertScore,
+    "correct": Correct,
     "length": Length,
+    "truncated": Truncated,
+    "repetition": Repetition,
+    "shared_opening": SharedOpening,
+    "excess_surprise": ExcessSurprise,
 }
+ALWAYS_MEASURED = ("length", "truncated", "repetition", "shared_opening", "excess_surprise")
 ATTACKS = {
     "substitute": TokenEdit,
     "delete": TokenEdit,

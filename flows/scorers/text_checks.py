@@ -1,12 +1,9 @@
 """Whether each answer tokenizes back to its ids, and whether it got past its reasoning."""
 
-import numpy as np
 import pyarrow as pa
 
-from flows.folder.models import watermarks
 from flows.scorers.block import Block
 from flows.scorers.scorer import Context, Scorer
-from wmcore.errors import InputError
 
 _TYPES = {"retokenized": pa.bool_(), "unfinished_reasoning": pa.bool_(), "log10_p_ids": pa.float64()}
 
@@ -18,10 +15,7 @@ class TextChecks(Scorer):
 
     def prepare(self, context: Context) -> Scorer | None:
         stored = any(s.kind == self.kind and "exact on ids" in s.signature for s in context.record.scorers)
-        try:
-            return KeyedTextChecks() if stored or watermarks(context.record) else None
-        except InputError:
-            return None
+        return KeyedTextChecks() if stored or context.can_detect else None
 
     def signature(self) -> str:
         return "round trip and reasoning" + "|exact on ids" * self.needs_secret
@@ -37,13 +31,13 @@ class TextChecks(Scorer):
                 stopped = block.folder.record.spec.sampling.stop
                 again = block.codec.encode(list(map(block.codec.decode, ids)) if stopped else rows["text"])
                 rows["retokenized"] = [old != new for old, new in zip(ids, again, strict=True)]
-            if (
-                arm in block.marks
-                and "exact" in block.marks[arm].detectors
-                and (places := np.flatnonzero(rows["retokenized"]).tolist())
+            ring = block.marks.get(arm)
+            for mark, places in (
+                ring.groups(rows["prompt_id"]) if ring and "exact" in ring.first.detectors else ()
             ):
-                found = block.marks[arm].detect([ids[place] for place in places]).log10_p
-                rows["log10_p_ids"] = list(map(dict(zip(places, found, strict=True)).get, range(count)))
+                places = [place for place in places if rows["retokenized"][place]]
+                for place, log10_p in zip(places, mark.detect([ids[p] for p in places]).log10_p, strict=True):
+                    rows["log10_p_ids"][place] = log10_p
             block.write(arm, rows, _TYPES)
 
 

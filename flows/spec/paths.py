@@ -12,7 +12,7 @@ from typing import Any
 from flows.storage import is_remote
 
 _FILE_ENDINGS = (".jsonl", ".ndjson", ".json", ".csv", ".tsv", ".parquet", ".txt", ".gz", ".gguf", ".py")
-_NAME_CODE = ("rule", "name", "kind", "processor", "detect")
+_NAME_CODE = ("rule", "name", "kind", "processor", "detect", "match")
 # Plug-ins from before options had types rely on these being paths.
 _USUAL_PATHS = ("file", "baseline", "model", "back_model")
 

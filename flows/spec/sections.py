@@ -32,6 +32,14 @@ ModelName = Annotated[Text, Place.LOCAL_OR_HUB]
 Template = Annotated[str, AfterValidator(_has_placeholder)]
 
 
+def _checked_lines(require: list[dict[str, Any]]) -> list[dict[str, Any]]:
+    for number, line in enumerate(require):
+        from evaluation.statistics.gate import check_requirement  # Slow to import, and workers do without.
+
+        check_requirement({key: value for key, value in line.items() if value is not None}, f"line {number}")
+    return require
+
+
 class Section(BaseModel):
     model_config = ConfigDict(extra="forbid", strict=True, allow_inf_nan=False, frozen=True)
 
@@ -206,4 +214,6 @@ class Spec(Section):
     report: Report = Report()
     seed: Annotated[int, Field(ge=0, lt=2**64)] = 0
     secret: Secret | None = None
+    secret_count: Annotated[int, Field(ge=1, le=100_000)] = 1
+    require: Annotated[list[dict[str, JsonValue]], Field(max_length=200), AfterValidator(_checked_lines)] = []
     resources: Resources = Resources()

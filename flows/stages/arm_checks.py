@@ -2,8 +2,9 @@
 
 from collections.abc import Iterator
 
+from flows.folder.keyring import follows_secret
 from flows.folder.record import BASELINE, FLOOR, Record
-from flows.spec.arms import Arm
+from flows.spec.arms import Arm, watermark
 from wmcore.deployed import DEPLOYED
 from wmcore.errors import InputError
 
@@ -27,6 +28,12 @@ def check_arms(record: Record) -> Iterator[str]:
                 f"{name} has no `device`, so it is detected with a CPU's random numbers. Text that was "
                 "watermarked on a GPU needs `device: cuda`, and is otherwise missed."
             )
+        if (
+            record.spec.secret_count > 1
+            and settings
+            and (record.served or not follows_secret(watermark(settings, record.spec_folder)))
+        ):
+            yield f"{name} has one key for all prompts, so its results hold for that key alone."
         if record.served and record.spec.model and not arm.request and not record.spec.model.request:
             yield f"{name} and the unwatermarked arms send the same request. Give one of them a `request`."
 
@@ -37,7 +44,7 @@ def _problem(record: Record, arm: Arm) -> str | None:
         return "needs `vocab_size`, as in the model's config, since only its tokenizer is here"
     if record.served:
         if rule and rule not in DEPLOYED:
-            return f"has the rule {rule}, which runs only in wmeval's engine. A server can have {', '.join(DEPLOYED)}"
+            return f"has the rule {rule}, which cannot run in a server. These can: {', '.join(DEPLOYED)}"
         if rule and not record.model_revision:
             return "is detected in tokens, so model.tokenizer must name the server's tokenizer"
         if "key" in settings and settings["key"] is None:

@@ -27,7 +27,8 @@ def detect_texts(
         raise unknown("watermarked arm", arm, marked)
     if not all(isinstance(text, str) for text in texts):
         raise InputError("each text to detect must be a string")
-    mark, codec = watermarks(folder.record, [arm])[arm], folder.codec()
+    ring, codec = watermarks(folder.record, [arm])[arm], folder.codec()
+    mark = ring.first
     name = name or mark.detectors[0]
     detector = build(FAMILIES["detectors"], {"name": name}, "detector", ".")
     for note in check_arms(folder.record.model_copy(update={"arms": {arm: folder.record.arms[arm]}})):
@@ -40,5 +41,11 @@ def detect_texts(
         raise InputError(f"the {name} detector needs a model, and so runs only in `wmeval score`")
     if not detector.fits(mark):
         raise InputError(f"the {name} detector does not fit {arm}, which has {', '.join(mark.detectors)}")
+    # Which secret a text was made under is unknown, so the best of them all is corrected for their number.
     found = detector.detect_foreign(mark, codec, texts)
+    for other in (detector.detect_foreign(ring.of(number), codec, texts) for number in range(1, ring.count)):
+        better = other["log10_p"] < found["log10_p"]
+        found = {column: np.where(better, other[column], values) for column, values in found.items()}
+    if mark.traits.gives_p_values:
+        found["log10_p"] = np.minimum(found["log10_p"] + np.log10(ring.count), 0)
     return {column: values for column, values in found.items() if column != "score"}

@@ -3,16 +3,20 @@
 import pandas as pd
 import pyarrow as pa
 
+from evaluation.records import LEVELS, size_column
 from flows.folder.files import Folder, score_name, shard_name
 from flows.folder.inventory import Inventory
 from flows.folder.record import ScorerRecord
+from flows.folder.schemas import GENERATIONS
 from flows.log import warn
 
 _KEY = ["arm", "prompt_id", "sample"]
 
 
 def generations(folder: Folder) -> pd.DataFrame:
-    return _generations(folder, _inventory(folder), None)
+    return _generations(
+        folder, _inventory(folder), [name for name in GENERATIONS.names if name != "sealed_steps"]
+    )
 
 
 def scores(folder: Folder) -> pd.DataFrame:
@@ -27,9 +31,10 @@ def scores(folder: Folder) -> pd.DataFrame:
             names = {column: f"{column}_{scorer.label}" for column in ("changed", "similarity")}
         elif scorer.kind == "detector":
             after = f"_after_{labels[scorer.reads]}" if scorer.reads else ""
-            names = {
-                "log10_p": f"{'log10_p' if any(map(scorer.calibrated, scorer.arms)) else 'negated_score'}_{scorer.label}{after}"
-            }
+            value = "log10_p" if any(map(scorer.calibrated, scorer.arms)) else "negated_score"
+            names = {"log10_p": f"{value}_{scorer.label}{after}"}
+        elif scorer.kind == "size":
+            names = {column: f"{column}_{scorer.label}" for column in map(size_column, LEVELS)}
         if names and len(rows := _scores(folder, inventory, scorer)):
             own = rows[rows["texts"] == "marked"] if scorer.kind == "detector" else rows
             table = table.merge(
@@ -45,7 +50,7 @@ def _inventory(folder: Folder) -> Inventory:
     return inventory
 
 
-def _generations(folder: Folder, inventory: Inventory, columns: list[str] | None) -> pd.DataFrame:
+def _generations(folder: Folder, inventory: Inventory, columns: list[str]) -> pd.DataFrame:
     names = (
         (arm, shard_name(arm, s)) for arm in folder.record.arms for s in range(folder.record.layout.shards)
     )

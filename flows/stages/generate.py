@@ -1,43 +1,46 @@
 """The generation stage: which shards each job makes, and the replica's side of making them."""
 
 import functools
-import math
 import socket
-from collections import Counter
-from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+import time
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
-from actors.backends.interface import Backend, Order, Reply
+from actors.backends.interface import Backend, Order
 from flows.cluster.jobs import Job
 from flows.cluster.worker import working_on
 from flows.digests import seed_for
 from flows.folder import schemas
 from flows.folder.files import EXACT_TEXT, Folder, shard_name
 from flows.folder.inventory import Inventory
+from flows.folder.keyring import Keyring
 from flows.folder.prompt import Prompt
 from flows.folder.record import Record, package_versions
 from flows.log import warn
 from flows.stages.backends import generator_pool, request_of
+from flows.stages.shard_rows import Row, prompt_rows, stored_rows
 from wmcore import Watermark
 
 
 @dataclass(frozen=True)
 class Generated:
+    answers: int
     tokens: int
     replica: dict[str, Any]
     batch_rows: int
 
 
 def generation_jobs(
-    folder: Folder, inventory: Inventory, marks: Mapping[str, Watermark]
+    folder: Folder, inventory: Inventory, marks: Mapping[str, Keyring]
 ) -> dict[tuple[str, int], Job]:
     """The job that makes each missing (arm, shard)."""
     record = folder.record
     pool = generator_pool(folder)
     requests = {arm: request_of(record, arm) for arm in record.arms}
+    clock = [time.monotonic()]
     # When only some arms are missing, a job takes several shards, so that its batches stay full.
     groups: list[dict[int, list[str]]] = []
     for shard in range(record.layout.shards):
@@ -47,10 +50,8 @@ def generation_jobs(
             groups[-1][shard] = arms
     jobs: dict[tuple[str, int], Job] = {}
     for group in groups:
-        rows = (
-            sum(len(record.layout.prompts_of(s)) * len(arms) for s, arms in group.items())
-            * record.spec.sampling.samples
-        )
+        due = {shard_name(arm, s): record.rows_in(arm, s) for s, arms in group.items() for arm in arms}
+        rows = sum(count - inventory.short.get(name, 0) for name, count in due.items())
         job = Job(
             "generating answers",
             f"shard {', '.join(map(str, group))}",
@@ -58,15 +59,17 @@ def generation_jobs(
                 _make, folder=folder, shards=group, marks={} if record.served else marks, requests=requests
             ),
             pool,
-            size=rows,
-            on_result=functools.partial(_note_replica, folder),
+            size=max(1, rows),
+            on_result=functools.partial(_note_result, folder, clock),
         )
         jobs |= {(arm, shard): job for shard, arms in group.items() for arm in arms}
     return jobs
 
 
-def _note_replica(folder: Folder, result: Generated) -> None:
-    record, replica = folder.record, result.replica
+def _note_result(folder: Folder, clock: list[float], result: Generated) -> None:
+    record, replica, (answers, tokens, seconds) = folder.record, result.replica, folder.record.generated
+    last, clock[0] = clock[0], time.monotonic()
+    record.generated = answers + result.answers, tokens + result.tokens, seconds + clock[0] - last
     # The batch follows the memory that is free, and makes no new kind of replica.
     if any(replica.items() <= earlier.items() for earlier in record.replicas):
         return
@@ -98,16 +101,22 @@ def _make(
     backend: Backend,
     folder: Folder,
     shards: Mapping[int, list[str]],
-    marks: Mapping[str, Watermark],
+    marks: Mapping[str, Keyring],
     requests: Mapping[str, Mapping[str, Any]],
 ) -> Generated:
-    record, samples = folder.record, range(folder.record.spec.sampling.samples)
+    """Generates the rows that each shard lacks, and writes it again with those that it has."""
+    record = folder.record
     prompts = {shard: list(map(Prompt.from_row, folder.prompts([shard]).to_pylist())) for shard in shards}
+    files: dict[tuple[str, int], list[tuple[int, Order, list[Row]]]] = {}
+    for shard, arms in shards.items():
+        for arm in arms:
+            stored, files[arm, shard] = stored_rows(folder, shard_name(arm, shard)), []
+            for prompt in prompts[shard][: record.prompts_in(arm, shard)]:
+                mark = marks[arm].of(prompt.prompt_id) if arm in marks else None
+                order = order_for(record, arm, prompt, range(record.size(arm)[1]), mark, requests[arm])
+                files[arm, shard].append((prompt.prompt_id, order, stored[prompt.prompt_id]))
     orders = [
-        order_for(record, arm, prompt, samples, marks.get(arm), requests[arm])
-        for shard, arms in shards.items()
-        for arm in arms
-        for prompt in prompts[shard]
+        replace(order, seeds=order.seeds[len(old) :]) for parts in files.values() for _, order, old in parts
     ]
     with working_on(*(prompt.prompt_id for shard in shards for prompt in prompts[shard])):
         answered = backend.answer(orders)
@@ -116,28 +125,11 @@ def _make(
         {"node": socket.gethostname(), **backend.description, "packages": packages},
         iter(answered),
     )
-    for shard, arms in shards.items():
-        for arm in arms:
-            rows = [
-                row
-                for prompt in prompts[shard]
-                for row in _rows(prompt.prompt_id, next(replies), marks.get(arm))
-            ]
-            table = pa.Table.from_pylist(rows, schemas.GENERATIONS)
-            folder.write(shard_name(arm, shard), table, arm, **replica, **EXACT_TEXT)
-    tokens = sum(len(reply.token_ids or reply.log_probabilities or ()) for part in answered for reply in part)
-    return Generated(tokens, replica, backend.batch_rows)
-
-
-def _rows(prompt_id: int, replies: list[Reply], mark: Watermark | None) -> Iterator[dict[str, Any]]:
-    users = Counter(key for reply in replies if reply.steps for key in set(reply.steps.keys))
-    for sample, reply in enumerate(replies):
-        row = {"prompt_id": prompt_id, "sample": sample, **vars(reply)}
-        if reply.log_probabilities:
-            row["perplexity"] = math.exp(-sum(reply.log_probabilities) / len(reply.log_probabilities))
-        if steps := reply.steps:
-            row["watermarked_steps"] = count = steps.watermarked_steps
-            row["total_variation"] = steps.total_variation / count if count else None
-            if not mark or mark.traits.gives_keys:
-                row["collided_steps"] = sum(users[key] > 1 for key in steps.keys)
-        yield row
+    for (arm, shard), parts in files.items():
+        rows = [
+            row for part in parts for row in prompt_rows(backend, record.spec.sampling, *part, next(replies))
+        ]
+        table = pa.Table.from_pylist(rows, schemas.GENERATIONS)
+        folder.write(shard_name(arm, shard), table, arm, **replica, **EXACT_TEXT)
+    lengths = [reply.length for part in answered for reply in part]
+    return Generated(len(lengths), sum(lengths), replica, backend.batch_rows)

@@ -15,7 +15,7 @@ import pyarrow as pa
 from actors.models.checkpoint import Checkpoint
 from actors.models.codec import Codec
 from flows.cluster.resources import check_resources
-from flows.folder.files import PROMPTS, BadFileError, Folder
+from flows.folder.files import PROMPTS, RECORD, BadFileError, Folder
 from flows.folder.models import framing_of, stated_vocabulary
 from flows.folder.prompt import Prompt
 from flows.folder.record import Layout, Record, package_versions
@@ -27,9 +27,10 @@ from flows.spec.sections import Data, Spec
 from flows.stages.arm_checks import check_arms
 from flows.stages.hub_data import pinned_commit
 from flows.stages.prompts import prompts_digest, prompts_table, tokenized
-from flows.stages.sources import choose_prompts, is_file
-from flows.storage import Store
+from flows.stages.sources import choose_prompts, in_order_of_arrival, is_file
+from flows.storage import Store, read_user_file
 from wmcore.errors import InputError
+from wmcore.settings import unknown
 
 MOST_ROWS = 10**9
 
@@ -41,9 +42,21 @@ class Plan:
     codec: Codec | None
 
 
+def folder_of_record(spec: Any) -> str | None:
+    """A folder's `run.json` serves as a spec, so that a run can grow without the command that began it."""
+    name = os.fspath(spec) if isinstance(spec, str | os.PathLike) else ""
+    if name.rpartition("/")[2] == RECORD and b'"format_version"' in read_user_file(name):
+        return name.removesuffix(RECORD) or "."
+    return None
+
+
 def load_spec(spec: str | os.PathLike | Mapping[str, Any], changes: Sequence[str] = ()) -> tuple[Spec, str]:
     """The spec after its changes, and the folder that its relative paths start from."""
-    values, folder = read_spec(spec)
+    if location := folder_of_record(spec):
+        record = Folder.open(location).record
+        values, folder = record.spec.model_dump(), Path(record.spec_folder)
+    else:
+        values, folder = read_spec(spec)
     values = changed(with_absolute_paths(values, folder, str(folder)), changes).model_dump()
     return changed(with_absolute_paths(values, Path.cwd(), str(folder)), []), str(folder)
 
@@ -63,6 +76,8 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
     # A resume does not read a data set again: its hub may be out of reach, or have moved on.
     reread = not (kept and earlier and earlier.spec.data == spec.data and not is_file(spec.data))
     prompts, notes = choose_prompts(spec.data, spec.seed) if reread else (kept, [])
+    counts = _counts_before(earlier, spec.data, len(prompts))
+    prompts = in_order_of_arrival(prompts, counts, spec.seed)
     conversations = any(prompt.messages for prompt in prompts)
     if checkpoint and not spec.model.endpoint:
         from actors.models.prompting import Prompter  # Slow to import.
@@ -74,8 +89,8 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
     if reread:
         prompts, cuts = tokenized(prompts, spec.data, prompter, codec, spec.sampling.max_new_tokens)
         notes += cuts
-    if _same_texts(prompts, kept, spec.data):
-        prompts = kept  # The rest of the run is given the tokens that its start was given.
+    if _same_texts(prompts[: len(kept)], kept, spec.data):
+        prompts = kept + prompts[len(kept) :]  # The rest of the run gets the tokens that its start got.
     if (rows := len(prompts) * len(named_arms) * spec.sampling.samples) > MOST_ROWS:
         raise InputError(f"prompts × arms × samples is {rows:,}, above the limit of {MOST_ROWS:,}")
     record = Record(
@@ -85,6 +100,7 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         arms=named_arms,
         layout=Layout.of(len(prompts), 1, spec.sampling.samples),
         prompts_digest=prompts_digest(prompts),
+        earlier_prompts=[(count, prompts_digest(prompts[:count])) for count in counts],
         model_revision=checkpoint.revision if checkpoint else None,
         model_on_hub=bool(checkpoint and checkpoint.on_hub),
         encoder_decoder=bool(prompter and prompter.encoder_decoder),
@@ -97,7 +113,18 @@ def plan_run(spec: Spec, spec_folder: str, earlier: Record | None = None, store:
         notes=notes,
     )
     record.notes += check_arms(record)
+    for line in spec.require:
+        if line["arm"] not in (known := [*named_arms, *(earlier.arms if earlier else ())]):
+            raise InputError(f"require: {unknown('arm', line['arm'], known)}")
     return Plan(record, prompts_table(prompts), codec)
+
+
+def _counts_before(earlier: Record | None, data: Data, prompts: int) -> list[int]:
+    """The numbers of prompts that the run had before each growth, this one included."""
+    if not (earlier and earlier.spec.data):
+        return []
+    grows = prompts > earlier.layout.prompts and data.limit != earlier.spec.data.limit
+    return [count for count, _ in earlier.earlier_prompts] + [earlier.layout.prompts] * grows
 
 
 def _stored_prompts(stored: Folder) -> list[Prompt]:

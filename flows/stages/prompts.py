@@ -60,7 +60,8 @@ def tokenized(
     own = sum(any(m["role"] in ("system", "developer") for m in d.messages[:1]) for d in done)
     if own and data.system:
         notes.append(f"{own} of {len(done)} conversations keep their own system prompt, not data.system.")
-    known = f"{prompter.tokenizer.chat_template if prompter else data.chat_options} continue_final_message chat_template"
+    template = prompter.tokenizer.chat_template if prompter else data.chat_options
+    known = f"{template} continue_final_message chat_template"
     if unused := [name for name in data.chat_options if not re.search(rf"\b{re.escape(name)}\b", known)]:
         notes.append(f"The chat template does not use {', '.join(unused)} of data.chat_options.")
     return done, notes

@@ -51,7 +51,7 @@ def with_changes(folder: Folder, changes: Sequence[str], trust_code: bool) -> Fo
 
 def _move_rules(record: Record) -> bool:
     """Points the arms at the spec's files. False unless that is all that the spec changes."""
-    places = {}
+    places: dict[str, str] = {}
     for name, arm in arms.expand(record.spec.watermarks, record.spec_folder).items():
         old = record.arms.get(name)
         if not old or old.identity != arm.model_copy(update={"code": old.code}).identity:
@@ -88,12 +88,17 @@ def refuse_foreign_code(folder: Folder, wanted: set[str]) -> None:
             )
 
 
+def check_as_spec(folder: Folder) -> None:
+    """For a folder whose own `run.json` is given as the spec."""
+    refuse_foreign_code(folder, {*_code_in(folder.record.spec), *rules_in(folder.record)})
+
+
 def rules_in(record: Record) -> Iterator[str]:
     return (name for arm in record.arms.values() for name in arm.code_names.values())
 
 
 def _code_in(spec: Spec) -> Iterator[str]:
-    named = [("watermarks", key) for key in ("rule", "processor", "detect")]
+    named = [("watermarks", key) for key in ("rule", "processor", "detect")] + [("metrics", "match")]
     for section, key in (*named, *((name, family.key) for name, family in FAMILIES.items())):
         for entry in getattr(spec, section):
             yield from (str(point[key]) for point in grid({key: entry.get(key)}, section))

@@ -1,17 +1,18 @@
 """From a folder's summary to its report."""
 
+import json
 import re
+from dataclasses import dataclass
 
 import pandas as pd
 import pyarrow as pa
 
-from evaluation.records import SUMMARY_SCHEMA, Summary
-from evaluation.report import Example, Report, render
+from evaluation.records import COMPARISONS_SCHEMA, SUMMARY_SCHEMA, Summary
+from evaluation.report import Example, Growth, Report, findings, headline, render
 from flows.errors import RunError
-from flows.folder.files import SUMMARY, Folder, score_name
+from flows.folder.files import COMPARISONS, RECORD, SUMMARY, Folder, score_name
 from flows.folder.inventory import Inventory
 from flows.folder.record import Record
-from flows.log import warn
 
 _LISTING = ".report-files"
 
@@ -34,32 +35,51 @@ def describe(folder: Folder, inventory: Inventory, summary: Summary) -> Report:
         lead_metric=spec.report.metric,
         level=spec.report.level,
         bias_budget=spec.report.bias_budget,
+        require=spec.require,
+        growth=_growth(folder),
+        served=record.served,
     )
 
 
-def stored_report(folder: Folder) -> Report:
-    """Enough of it for the findings and the main table, from `summary.parquet`."""
+@dataclass(frozen=True)
+class Results:
+    """What a command prints, as it was stored with the summary."""
+
+    stats: pd.DataFrame
+    findings: list[str]
+    table: pd.DataFrame
+    missing: list[str]
+
+
+def stored_results(folder: Folder) -> Results:
     if not folder.store.exists(SUMMARY):
         raise RunError(f"{folder.store.location} has no summary yet; `wmeval report` makes one")
-    table = folder.read(SUMMARY)
-    report = describe(
-        folder, Inventory.take(folder), Summary(table.to_pandas(), pd.DataFrame(), pd.DataFrame())
-    )
-    marks = table.schema.metadata
-    if (marks[b"complete"] != b"true" and not report.missing) or marks[
-        b"scoring_id"
-    ].decode() != folder.record.scoring_id:
-        report.missing.append("a summary of the present scores, which `wmeval report` makes")
-    if report.missing:
-        warn("\n  ".join(["these results are partial. Missing:", *report.missing]))
-    return report
+    table, inventory = folder.read(SUMMARY), Inventory.take(folder)
+    stats, marks, missing = table.to_pandas(), table.schema.metadata, inventory.missing()
+    if b"shown" in marks:
+        sentences, header, rows = json.loads(marks[b"shown"])
+    else:  # A summary of format version 1.
+        report = describe(folder, inventory, Summary(stats, pd.DataFrame(), pd.DataFrame()))
+        sentences, (header, rows) = findings(report), headline(report)
+    if not missing and (marks[b"complete"], marks[b"scoring_id"].decode()) != (
+        b"true",
+        folder.record.scoring_id,
+    ):
+        missing = ["a summary of the present scores, which `wmeval report` makes"]
+    return Results(stats, sentences, pd.DataFrame(rows, columns=header), missing)
 
 
 def write_report(folder: Folder, report: Report) -> dict[str, bytes]:
     """Returns the files that it wrote."""
-    table = pa.Table.from_pandas(report.summary.stats, SUMMARY_SCHEMA, preserve_index=False)
     folder.write(
-        SUMMARY, table, scoring_id=folder.record.scoring_id, complete=str(not report.missing).lower()
+        COMPARISONS, pa.Table.from_pandas(report.comparisons, COMPARISONS_SCHEMA, preserve_index=False)
+    )
+    folder.write(
+        SUMMARY,
+        pa.Table.from_pandas(report.summary.stats, SUMMARY_SCHEMA, preserve_index=False),
+        scoring_id=folder.record.scoring_id,
+        complete=str(not report.missing).lower(),
+        shown=json.dumps([findings(report), *headline(report)]),
     )
     files = render(report)
     for name, content in files.items():
@@ -69,7 +89,23 @@ def write_report(folder: Folder, report: Report) -> dict[str, bytes]:
         if name not in files and re.fullmatch(r"(figures|tables)/[^/]+", name):
             folder.store.delete(name)
     folder.store.write(_LISTING, "\n".join(files).encode())
-    return files | {SUMMARY: folder.store.read(SUMMARY)}
+    return files | {name: folder.store.read(name) for name in (SUMMARY, COMPARISONS)}
+
+
+def _growth(folder: Folder) -> Growth | None:
+    record, data = folder.record, folder.record.spec.data
+    if record.imported or not data:
+        return None
+    (answers, tokens, seconds), sizes = record.generated, {arm: record.size(arm) for arm in record.arms}
+    return Growth(
+        spec=folder.store.locate(RECORD),
+        folder=folder.store.location,
+        samples={arm: samples for arm, (_, samples) in sizes.items()},
+        prompts={arm: prompts for arm, (prompts, _) in sizes.items()},
+        more_prompts=data.limit == record.layout.prompts,
+        tokens_per_answer=tokens / answers if answers else record.spec.sampling.max_new_tokens,
+        tokens_per_second=tokens / seconds if seconds else None,
+    )
 
 
 def _examples(folder: Folder, inventory: Inventory) -> list[Example]:
@@ -100,6 +136,9 @@ def _facts(record: Record) -> dict[str, str]:
             for r in record.replicas
         }
         facts["Replicas"] = "; ".join(sorted(kinds))
+    if record.smaller_arms:
+        sizes = record.smaller_arms.items()
+        facts["Smaller arms"] = ", ".join(f"{arm}: {n:,} prompts × {m:,} samples" for arm, (n, m) in sizes)
     facts["Seed"] = str(spec.seed)
     facts["Secret"] = f"fingerprint {record.secret_fingerprint}" + (
         "" if spec.secret else " (public, from the seed)"

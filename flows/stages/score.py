@@ -11,13 +11,13 @@ from actors.models.devices import reserved_device
 from flows.cluster.jobs import Job, Pool
 from flows.folder.files import Folder, score_name, shard_name
 from flows.folder.inventory import Inventory, blocks_of, input_files
+from flows.folder.keyring import Keyring
 from flows.folder.models import unchanged
 from flows.folder.prompt import Prompt
 from flows.folder.record import Record
 from flows.scorers.block import Block
 from flows.scorers.choice import choose_scorers
 from flows.scorers.scorer import Context, Scorer
-from wmcore import Watermark
 
 Scorers = dict[str, Scorer]  # by id
 _STAGES = {"attack": "attacking", "detector": "detecting", "calibration": "detecting"}
@@ -36,7 +36,7 @@ def scoring_jobs(
     scorers: Scorers,
     inventory: Inventory,
     generating: Mapping[tuple[str, int], Job],
-    marks: Callable[[], Mapping[str, Watermark]],
+    marks: Callable[[], Mapping[str, Keyring]],
 ) -> list[Job]:
     """Scores whose generations neither exist nor are being made stay missing."""
     layout, jobs = folder.record.layout, []
@@ -60,7 +60,7 @@ def scoring_jobs(
                 arm: marks()[arm] for arm in arms if scorer.needs_secret and folder.record.arms[arm].watermark
             }
             # A task sees no GPU, and a CPU's random numbers would miss a watermark that was made with CUDA's.
-            on_gpu = any(mark.traits.detection_device == "cuda" for mark in keyed.values())
+            on_gpu = any(ring.first.traits.detection_device == "cuda" for ring in keyed.values())
             work = Block(folder, entry, block, arms, keyed)
             job = Job(
                 f"scoring {entry.label}" if pool else _STAGES.get(entry.kind, "scoring"),

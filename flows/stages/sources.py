@@ -1,5 +1,7 @@
 """The rows of a file or a hub data set that become a run's prompts."""
 
+import bisect
+import functools
 import heapq
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
@@ -8,13 +10,12 @@ from pathlib import Path
 from flows.digests import seed_for
 from flows.folder.prompt import Prompt
 from flows.readers.table import Row, read_rows
-from flows.spec.loading import BUILT_IN
 from flows.spec.sections import Data
+from flows.stages.demo_data import DEMO_DATA
 from flows.stages.hub_data import hub_rows
 from flows.storage import is_remote, read_user_file
 from wmcore.errors import InputError
 
-_DEMO = "demo:prompts"
 _USUAL_COLUMNS = ("prompt", "text", "messages")
 
 
@@ -23,7 +24,7 @@ def choose_prompts(data: Data, seed: int) -> tuple[list[Prompt], list[str]]:
     empty_rows: list[int] = []
     prompts: Iterable[Prompt] = _prompts(data, empty_rows)
     if data.limit:
-        prompts = heapq.nsmallest(data.limit, prompts, key=lambda d: seed_for(seed, "subset", d.prompt_id))
+        prompts = heapq.nsmallest(data.limit, prompts, key=functools.partial(_rank, seed))
     prompts = sorted(prompts, key=lambda prompt: prompt.prompt_id)
     notes = []
     if empty_rows:
@@ -37,10 +38,21 @@ def choose_prompts(data: Data, seed: int) -> tuple[list[Prompt], list[str]]:
     return prompts, notes + reading_notes(prompts)
 
 
+def in_order_of_arrival(prompts: Sequence[Prompt], counts: Sequence[int], seed: int) -> list[Prompt]:
+    """By id, but with those that a larger limit added after those of each earlier count."""
+    ranked = sorted(prompts, key=functools.partial(_rank, seed)) if counts else prompts
+    places = {prompt.prompt_id: bisect.bisect_right(counts, place) for place, prompt in enumerate(ranked)}
+    return sorted(prompts, key=lambda prompt: (places[prompt.prompt_id], prompt.prompt_id))
+
+
+def _rank(seed: int, prompt: Prompt) -> int:
+    return seed_for(seed, "subset", prompt.prompt_id)
+
+
 def is_file(data: Data) -> bool:
     """Or else it is a data set, on a hub or in a folder."""
     path = Path(data.source)
-    return data.source == _DEMO or is_remote(data.source) or (path.is_absolute() and not path.is_dir())
+    return data.source in DEMO_DATA or is_remote(data.source) or (path.is_absolute() and not path.is_dir())
 
 
 def reading_notes(prompts: Sequence[Prompt]) -> list[str]:
@@ -72,9 +84,11 @@ def _prompts(data: Data, empty_rows: list[int]) -> Iterator[Prompt]:
 
 
 def _file_rows(data: Data) -> tuple[str, Iterator[Row]]:
-    content = read_user_file(str(BUILT_IN / "demo-prompts.jsonl") if data.source == _DEMO else data.source)
+    if data.source in DEMO_DATA:
+        content, name = DEMO_DATA[data.source](), f"{data.source}.jsonl"
+    else:
+        content, name = read_user_file(data.source), data.source
     options = {"format": data.format, "encoding": data.encoding, "delimiter": data.delimiter}
-    name = "demo-prompts.jsonl" if data.source == _DEMO else data.source
     errors = []
     for column in [data.prompt] if data.prompt else _USUAL_COLUMNS:
         columns = [column, *data.other_columns]

@@ -35,14 +35,7 @@ def summarize(folder: Folder, inventory: Inventory, run: Callable[[list[Job]], N
         ]
     )
     parts = [part for part in found.values() if part]
-    if not parts:
-        return None
-
-    def joined(field: str) -> pd.DataFrame:
-        frames = [getattr(part, field) for part in parts]
-        return pd.concat([frame for frame in frames if len(frame)] or frames[:1], ignore_index=True)
-
-    return Summary(joined("stats"), joined("roc"), joined("quantiles"))
+    return Summary.concat(parts) if parts else None
 
 
 @dataclass(frozen=True)
@@ -54,20 +47,44 @@ class _Scores:
         metrics, baseline, floor = self._metrics(arm), self._metrics(BASELINE), self._metrics(FLOOR)
         if metrics is None or baseline is None:
             return None
+        count, prompt_ids = (
+            self.folder.record.spec.secret_count,
+            self.folder.prompts()["prompt_id"].to_pylist(),
+        )
         scores = ArmScores(
             arm,
             metrics,
-            variety=next((frame for _, frame in self._frames("variety", arm)), None),
+            variety=self._variety(arm),
             texts=next((frame for _, frame in self._frames("texts", arm)), None),
             corpus=self._corpus(arm),
             detections=self._detections(arm),
             attacks={s.label: f for s, f in self._frames("attack", arm, lambda s: ["changed", "similarity"])},
             calibration=next((frame for _, frame in self._frames("calibration", arm)), None),
+            answers=self._answers(arm),
+            secrets={prompt_id: prompt_id % count for prompt_id in prompt_ids} if count > 1 else None,
         )
-        floor_scores = None if floor is None else ArmScores(FLOOR, floor)
+        unmarked = ArmScores(BASELINE, baseline, self._variety(BASELINE))
         return summarize_arm(
-            scores, ArmScores(BASELINE, baseline), floor_scores, self.folder.record.spec.seed
+            scores, unmarked, None if floor is None else ArmScores(FLOOR, floor), self.folder.record.spec.seed
         )
+
+    def _variety(self, arm: str) -> pd.DataFrame | None:
+        variety = next((frame for _, frame in self._frames("variety", arm)), None)
+        for scorer in self.folder.record.scorers:
+            has_terms = "collision_term" in scorer.settings.get("extras", ())
+            if has_terms and variety is not None and (terms := self._table(scorer, arm, ["collision_term"])):
+                variety = variety.merge(terms.to_pandas(), "left", _KEY)
+        return variety
+
+    def _answers(self, arm: str) -> dict[str, pd.DataFrame]:
+        found = {}
+        for scorer in (scorer for scorer in self.folder.record.scorers if "votes" in scorer.settings):
+            if table := self._table(scorer, arm, [scorer.label, *["answer"] * scorer.settings["votes"]]):
+                frame = table.to_pandas(types_mapper={pa.int64(): pd.Int64Dtype()}.get)
+                found[scorer.label] = frame.astype({"prompt_id": int}).rename(
+                    columns={scorer.label: "correct"}
+                )
+        return found
 
     def _metrics(self, arm: str) -> pd.DataFrame | None:
         frames = self._frames("metric", arm, lambda scorer: list(scorer.settings["columns"].values()))
@@ -86,10 +103,16 @@ class _Scores:
 
     def _detections(self, arm: str) -> Iterator[Detections]:
         labels = {scorer.id: scorer.label for scorer in self.folder.record.scorers}
+        sizes = {scorer.label: frame for scorer, frame in self._frames("size", arm)}
         for scorer, frame in self._frames("detector", arm):
             marked, unmarked, human = (
                 frame[frame.texts == texts] for texts in ("marked", "unmarked", "human")
             )
+            if not scorer.reads and scorer.label in sizes:
+                sized = marked.merge(sizes[scorer.label], on=_KEY)
+                marked = (
+                    sized if len(sized) == len(marked) else marked
+                )  # In a partial run, some may lack one.
             attack, human = labels.get(scorer.reads or ""), human if len(human) else None
             yield Detections(scorer.label, attack, marked, unmarked, human, scorer.calibrated(arm))
 

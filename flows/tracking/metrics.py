@@ -7,8 +7,10 @@ slash, so no two rows get the same name.
 import re
 from collections.abc import Iterator, Sequence
 
+import numpy as np
 import pandas as pd
 
+from evaluation.records import SUMMARY_SCHEMA
 from flows.digests import digest
 from flows.folder.record import ScorerRecord
 
@@ -33,17 +35,17 @@ def _points(stats: pd.DataFrame, scorers: Sequence[ScorerRecord]) -> Iterator[tu
         s.label: s.settings for s in scorers if s.kind == "attack" and s.settings["strength"] is not None
     }
     series: dict[tuple[str, int], float] = {}
-    for row in stats.dropna(subset="value").itertuples():
+    for row in stats[np.isfinite(stats["value"])].reindex(columns=SUMMARY_SCHEMA.names).itertuples():
         name = f"{row.stat}/{row.metric}" + (f"/at_{row.level:g}" if pd.notna(row.level) else "")
-        if pd.notna(row.tokens):
-            yield name, int(row.tokens), row.value
+        if pd.notna(row.tokens) or pd.notna(row.k):
+            yield name, int(row.tokens if pd.notna(row.tokens) else row.k), row.value
             continue
         full = f"{name}/after_{row.attack}" if pd.notna(row.attack) else name
         yield full, 0, row.value
         yield from (
             (f"interval_{end}/{full}", 0, getattr(row, end))
             for end in ("low", "high")
-            if pd.notna(getattr(row, end))
+            if np.isfinite(getattr(row, end))
         )
         if row.stat in ("auc", "tpr"):
             for label, attack in attacks.items():

@@ -11,9 +11,11 @@ import re
 import shlex
 import sys
 import tempfile
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
+from urllib.parse import urlencode
 
 import pandas as pd
 import yaml
@@ -30,37 +32,61 @@ _PARENT = "mlflow.parentRunId"
 Points = Mapping[str, list[tuple[str, int, float]]]  # by arm
 
 
+@dataclass(frozen=True)
+class Decision:
+    figures: Mapping[str, Mapping[str, float]]  # by arm
+    gate: Sequence[tuple[str, str]]  # each requirement's outcome and text
+
+    def gate_tags(self) -> dict[str, str]:
+        outcomes = {outcome for outcome, _ in self.gate}
+        worst = "fails" if "fails" in outcomes else "holds" if outcomes == {"holds"} else "undecided"
+        lines = {
+            f"wmeval.gate.{number}": ": ".join(line)[:_LONGEST_PARAM] for number, line in enumerate(self.gate)
+        }
+        return {"wmeval.gate": worst, **lines} if lines else {}
+
+
 class TrackingError(RuntimeError):
     """MLflow did not take the run. The message holds no password."""
 
 
-def track(folder: Folder, stats: pd.DataFrame, files: Mapping[str, bytes]) -> str:
-    """Logs what MLflow lacks, and returns how to look at it."""
+def track(
+    folder: Folder, stats: pd.DataFrame, files: Mapping[str, bytes], decision: Decision | None = None
+) -> str:
+    """Logs what MLflow lacks, and returns how to open its UI and compare the arms there."""
+    decision = decision or Decision({}, [])
     record, given = folder.record, os.environ.get("MLFLOW_TRACKING_URI")
     points = {arm: arm_metrics(stats[stats.arm == arm], record.scorers) for arm in record.arms}
+    for arm, figures in decision.figures.items():
+        # The UI sorts metrics by name, and a digit comes before any letter.
+        points[arm] += [(safe_name(f"0_decision/{name}"), 0, value) for name, value in figures.items()]
     uri = given or sqlite_uri(Path(DATABASE))
     try:
-        _log(uri, folder, points, files)
+        page = _log(uri, folder, points, decision.gate_tags(), files)
         if folder.store.remote and not given:
-            _keep_beside_results(folder, points)
+            _keep_beside_results(folder, points, decision.gate_tags())
     except Exception as error:
         raise TrackingError(_without_password(str(error))) from None
     if uri.startswith("http"):
-        return _without_password(uri)
-    return _ui_command('"$MLFLOW_TRACKING_URI"' if given else shlex.quote(uri))
+        return f"{_without_password(uri).rstrip('/')}/{page}"
+    command = _ui_command('"$MLFLOW_TRACKING_URI"' if given else shlex.quote(uri))
+    return f"{command}\nCompare: http://127.0.0.1:5000/{page}"
 
 
-def _keep_beside_results(folder: Folder, points: Points) -> None:
+def _keep_beside_results(folder: Folder, points: Points, gate: Mapping[str, str]) -> None:
     """The driver's disk may go with its cluster. This copy needs no artifacts: the folder has them."""
     with tempfile.TemporaryDirectory() as scratch:
         copy = Path(scratch, DATABASE)
         if folder.store.exists(DATABASE):
             copy.write_bytes(folder.store.read(DATABASE))
-        _log(sqlite_uri(copy), folder, points, None)
+        _log(sqlite_uri(copy), folder, points, gate, None)
         folder.store.write(DATABASE, copy.read_bytes())
 
 
-def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | None) -> None:
+def _log(
+    uri: str, folder: Folder, points: Points, gate: Mapping[str, str], files: Mapping[str, bytes] | None
+) -> str:
+    """Returns the UI's page that compares the arms."""
     record, shared = folder.record, _shared_params(folder)
     ids = {
         "wmeval.generation_id": record.generation_id,
@@ -68,6 +94,7 @@ def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | 
         "wmeval.results_id": _results_id(points),
     }
     tags = ids | {
+        **gate,
         "wmeval.folder": folder.store.location,
         "wmeval.run": record.spec.name[:_LONGEST_PARAM],
         "mlflow.source.name": "wmeval",
@@ -84,6 +111,7 @@ def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | 
             with _finishing(client, parent, folder, shared | {"arms": len(record.arms)}):
                 if files is not None:
                     _log_artifacts(client, parent_id, folder, files)
+        children = []
         for name, arm in record.arms.items():
             child = existing.get(name) or client.create_run(
                 experiment, tags=tags | {"wmeval.arm": name, _PARENT: parent_id}, run_name=name
@@ -96,6 +124,12 @@ def _log(uri: str, folder: Folder, points: Points, files: Mapping[str, bytes] | 
                 params |= {"arm": name, "arm.run": parent.info.run_name}
                 with _finishing(client, child, folder, params):
                     _log_metrics(client, child, points[name])
+            children.append(child.info.run_id)
+    query = {
+        name: json.dumps(ids, separators=(",", ":"))
+        for name, ids in (("runs", children), ("experiments", [experiment]))
+    }
+    return f"#/compare-runs?{urlencode(query)}"
 
 
 def _parent_name(client: Any, experiment: str, folder: Folder) -> str:

@@ -228,7 +228,7 @@ def test_no_damage_passes_for_a_whole_shard(undisturbed, tmp_path):
         folder.read(SHARD)
 
     folder.write(SHARD, pa.table({"text": ["a"]}), "marked", note="a long footer " * 10_000)
-    assert folder.is_whole(SHARD)
+    assert folder.rows(SHARD)
 
 
 def test_damaged_prompts_and_a_damaged_tokenizer_are_named(undisturbed, tmp_path):

@@ -68,7 +68,7 @@ def test_the_folder_opens_as_it_is(run):
     whole = [tokenizer.decode([*opening, *ids], skip_special_tokens=True) for ids in frame.token_ids]
     assert [f"bax{text}" for text in frame.text] == whole
     record = json.loads((run.out / "run.json").read_text())
-    assert (record["format_version"], record["replicas"][0]["path"]) == (1, "shared")
+    assert (record["format_version"], record["replicas"][0]["path"]) == (2, "shared")
     shard = pq.read_metadata(run.out / "generations/arm=none/part-00000.parquet").metadata
     assert f"torch {torch.__version__}" in record["replicas"][0]["packages"] == shard[b"packages"].decode()
     assert all(

@@ -146,5 +146,5 @@ def first_of_each(items: Sequence[Any]) -> Ints:
 
 def sample_from(weights: Tensor, step: Step) -> tuple[Tensor, Tensor]:
     """A fresh draw in proportion to `weights`, and their total variation from P."""
-    keyed = weights / weights.sum(1, keepdim=True)
+    keyed = step.keyed = weights / weights.sum(1, keepdim=True)
     return step.sample(keyed), (keyed - step.p).abs().sum(1, keepdim=True) / 2

@@ -35,7 +35,7 @@ def search(mark: KeyedRule, texts: list[Ints], score: Score) -> Iterator[Match]:
     assert isinstance(mark.scheme, Ngram | Position)
     share_keys = not reads_r(mark.rule.score)
     for group in _groups(texts, _BLOCK):
-        places, keys = _scored_keys(mark.secret, mark.scheme, group, share_keys)
+        places, keys = scored_keys(mark.secret, mark.scheme, group, share_keys)
         words = token_words(np.concatenate([text[at] for text, at in zip(group, places, strict=True)]))
         scores = score(Keyed(keys, words)) if mark.pool == 1 else None
         end = 0
@@ -60,7 +60,7 @@ def _groups(texts: list[Ints], most_tokens: int) -> Iterator[list[Ints]]:
         yield group
 
 
-def _scored_keys(
+def scored_keys(
     secret: bytes, scheme: Ngram | Position, texts: list[Ints], share_keys: bool
 ) -> tuple[list[Ints], Words]:
     """The scored places of each text, and all their keys end to end."""

@@ -17,7 +17,7 @@ def exact(mark: KeyedRule, texts: list[Ints]) -> Detection:
     total, n = _sums(mark, texts, mark.rule.score)
     log_p = np.zeros(len(texts))
     log_p[n > 0] = null_law(mark.rule).log_tail(total[n > 0], n[n > 0])
-    return Detection(_corrected(mark, log_p), n, total)
+    return Detection(corrected(mark, log_p), n, total)
 
 
 def hoeffding(mark: KeyedRule, texts: list[Ints]) -> Detection:
@@ -25,7 +25,7 @@ def hoeffding(mark: KeyedRule, texts: list[Ints]) -> Detection:
     law = null_law(mark.rule)
     total, n = _sums(mark, texts, lambda token: law.centred(mark.rule.score(token)))
     z = total / np.sqrt(np.maximum(n, 1))
-    return Detection(_corrected(mark, -2 * np.maximum(z, 0) ** 2), n, z)
+    return Detection(corrected(mark, -2 * np.maximum(z, 0) ** 2), n, z)
 
 
 def strengths(mark: KeyedRule, text: Ints) -> list[float | None]:
@@ -44,7 +44,7 @@ def _sums(mark: KeyedRule, texts: list[Ints], score: Score) -> tuple[Floats, Int
     return total, n
 
 
-def _corrected(mark: KeyedRule, log_p: Floats) -> Floats:
+def corrected(mark: KeyedRule, log_p: Floats) -> Floats:
     """log10 p, corrected for taking the best of many offsets and pool members."""
     if isinstance(mark.scheme, Fixed):
         # Offsets share their keys, so they are dependent and only the union bound is safe.

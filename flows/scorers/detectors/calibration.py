@@ -33,7 +33,13 @@ class Calibration(Scorer):
         keys = {name: rows[name] * (self.secrets + 1) for name in ("prompt_id", "sample")}
         keys["secret"] = np.repeat(np.arange(self.secrets + 1), len(ids)).tolist()
         for arm in block.arms:
-            marks = (block.marks[arm], *map(block.marks[arm].with_secret, others))
+            ring, log10_p = block.marks[arm], np.zeros((self.secrets + 1, len(ids)))
             with working_on(*block.prompts):
-                log10_p = np.concatenate([mark.detect(ids, texts=rows["text"]).log10_p for mark in marks])
-            block.write(arm, keys | {"log10_p": log10_p}, {"secret": pa.int32(), "log10_p": pa.float64()})
+                for mark, places in ring.groups(rows["prompt_id"]):
+                    texts = [rows["text"][place] for place in places]
+                    log10_p[0, places] = mark.detect([ids[place] for place in places], texts=texts).log10_p
+                for number, other in enumerate(others, 1):
+                    log10_p[number] = ring.first.with_secret(other).detect(ids, texts=rows["text"]).log10_p
+            block.write(
+                arm, keys | {"log10_p": log10_p.ravel()}, {"secret": pa.int32(), "log10_p": pa.float64()}
+            )

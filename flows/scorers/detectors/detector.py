@@ -57,12 +57,22 @@ class Detector(Scorer):
     def run(self, block: Block) -> None:
         negatives = self._negatives(block)
         for arm in block.arms:
-            rows, mark = joined(self._rows(block, arm, "marked"), negatives), block.marks[arm]
-            with working_on(*block.prompts):
-                if block.folder.record.imported and self.source == "text":
-                    found = self.detect_foreign(mark, block.codec, rows["text"])
-                else:
-                    found = self._checked(mark, rows["token_ids"], rows["text"])
+            rows = joined(self._rows(block, arm, "marked"), negatives)
+            found = {
+                "log10_p": np.zeros(len(rows["text"])),
+                "scored_tokens": np.zeros(len(rows["text"]), int),
+            }
+            for mark, places in block.marks[arm].groups(rows["prompt_id"]):
+                ids, texts = ([rows[name][place] for place in places] for name in ("token_ids", "text"))
+                with working_on(*block.prompts):
+                    foreign = block.folder.record.imported and self.source == "text"
+                    part = (
+                        self.detect_foreign(mark, block.codec, texts)
+                        if foreign
+                        else self._checked(mark, ids, texts)
+                    )
+                for name, values in found.items():
+                    values[places] = part[name]
             block.write(arm, rows | found, TYPES)
 
     def detect_foreign(self, mark: Watermark, codec: Codec, texts: list[str]) -> dict[str, np.ndarray]:

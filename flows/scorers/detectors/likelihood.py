@@ -29,7 +29,7 @@ class Likelihood(ScoreSum):
 
     def _scored(self, block: Block, rows: Columns, arms: list[str]) -> list[Columns]:
         """`rows` under each arm's watermark, from one forward pass."""
-        count, marks = len(rows["prompt_id"]), [block.marks[arm] for arm in arms]
+        count = len(rows["prompt_id"])
         results: list[Columns] = [
             rows | {"log10_p": [0.0] * count, "scored_tokens": [0] * count} for _ in arms
         ]
@@ -40,6 +40,7 @@ class Likelihood(ScoreSum):
             with working_on(prompt_id):
                 prompt, outputs = block.prompts[prompt_id], [rows["token_ids"][place] for place in places]
                 inputs = prompt.input_ids or self.loaded.prompter.encode(prompt, None)[0]
+                marks = [block.marks[arm].of(prompt_id) for arm in arms]
                 verdicts = self.loaded.detect(inputs, outputs, marks, sampling_of(self._record.spec))
             for result, found in zip(results, verdicts, strict=True):
                 for place, verdict in zip(places, found, strict=True):

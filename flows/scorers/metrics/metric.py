@@ -32,7 +32,7 @@ class Metric(Scorer):
         return {column: f"{label}_{column}" if len(columns) > 1 else str(label) for column in columns}
 
     def stored_settings(self) -> dict[str, Any]:
-        return {"name": self._name, "columns": self.names}
+        return {"name": self._name, "columns": self.names, "extras": list(self.extras)}
 
     def _checked(self, found: Columns | Sequence, count: int) -> Columns:
         columns = found if isinstance(found, Mapping) else {next(iter(self.names)): found}
@@ -96,7 +96,9 @@ class TextMetric(Metric):
 class GroupMetric(Metric):
     """Gets all of an arm's answers to a prompt, equal ones included."""
 
-    reads: ClassVar[tuple[str, ...]] = ("text",)  # columns of the generations
+    reads: ClassVar[tuple[str, ...]] = (
+        "text",
+    )  # columns of the generations, or `tokens`: see `Block.tokens`
 
     def score(self, answers: Columns, prompt: Prompt) -> Columns | Sequence:
         """A number or None for each answer: a list, or one list for each column."""
@@ -104,7 +106,14 @@ class GroupMetric(Metric):
 
     def run(self, block: Block) -> None:
         for arm in block.arms:
-            rows, end = block.read(arm, *self.reads), 0
+            stored = {
+                part
+                for name in self.reads
+                for part in (("text", "token_ids") if name == "tokens" else (name,))
+            }
+            rows, end = block.read(arm, *stored), 0
+            if "tokens" in self.reads:
+                rows["tokens"] = block.tokens(rows)
             scores: Columns = {column: [] for column in self._types}
             for prompt_id, group in itertools.groupby(rows["prompt_id"]):
                 start, end = end, end + len(list(group))

@@ -28,9 +28,7 @@ class Perplexity(TextMetric):
         if any("log-probabilities" in replica.get("lacks", "") for replica in record.replicas):
             stored = not (record.model_revision and generator_checkpoint(record).has_local_weights)
             if stored and self.model is None:
-                warn(
-                    "the server gives no log-probabilities. For perplexity, name a judge as the metric's `model`"
-                )
+                warn("the server gives no log-probabilities. For perplexity, name a judge as its `model`")
         if self.model is None and stored:
             return StoredPerplexity(label=self.label, imported=bool(record.imported))
         from actors.models.prompting import Prompter  # Slow to import.

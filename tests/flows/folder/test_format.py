@@ -38,6 +38,8 @@ def test_its_scores_are_reused_unless_a_correction_outdates_them(ray_cluster, tm
     assert {path.parents[1].name.rpartition("-")[0] for path in after.keys() - before.keys()} == {
         "texts",
         "variety",
+        "size-exact",
+        *(f"metric-{name}" for name in ("truncated", "repetition", "shared_opening", "excess_surprise")),
     }
 
 

@@ -26,7 +26,14 @@ def flatten(annotation):
 
 def test_every_field_is_in_exactly_one_class():
     by_content = [field for fields in identity.BY_CONTENT.values() for field in fields]
-    classed = [*identity.GENERATION, *by_content, *identity.BY_ARM, *identity.SCORING, *identity.RUNTIME]
+    classed = [
+        *identity.GENERATION,
+        *identity.GROWING,
+        *by_content,
+        *identity.BY_ARM,
+        *identity.SCORING,
+        *identity.RUNTIME,
+    ]
     assert sorted(classed) == sorted(leaves(Spec))
 
 
@@ -52,6 +59,18 @@ def test_arms_get_names_that_do_not_depend_on_each_other():
 def test_the_paper_specs_have_its_27_arms(name):
     spec, folder = load_spec(name)
     assert len(arms.expand(spec.watermarks, folder)) * spec.data.limit * spec.sampling.samples == 2_700_000
+
+
+def test_other_libraries_arms_are_named_without_their_keys():
+    entries = [
+        {"rule": "vllm", "key": 7, "mark_opening": [False, True]},
+        {"rule": "vllm", "algorithm": "dual_key_gumbel"},
+        {"rule": "transformers-synthid", "key": [654, 400], "ngram_len": [3, 5]},
+    ]
+    found = arms.expand(entries, ".")
+    names = ["vllm", "vllm-mark_opening", "vllm-dual_key_gumbel", "transformers-synthid-ngram_len3"]
+    assert list(found)[2:] == [*names, "transformers-synthid"]
+    assert found["transformers-synthid"].watermark["key"] == [654, 400]
 
 
 def test_set_reaches_fields_and_list_entries():
@@ -127,6 +146,17 @@ REFUSED = {
     "report.metric=bleu": "report.metric",
     "secret={env: WMEVAL_TEST_UNSET}": "WMEVAL_TEST_UNSET",
     "seed": "KEY=VALUE",
+    "metrics=[{name: correct, match: lastnumber}]": "Did you mean 'last_number'",
+    "metrics=[{name: correct, match: '(a'}]": "no valid regular expression",
+    "metrics=[{name: correct, match: last_number}]": "holds no number",
+    "require=[{arm: gumbl, stat: auc, metric: exact, at_least: 0.9}]": "Did you mean 'gumbel'",
+    "require=[{arm: gumbel, stat: auc, metric: exact}]": "at_least",
+    "model.api_key={env: KEY}": "only with an endpoint",
+    "model={name: m, endpoint: 'http://me:pw@127.0.0.1:1/v1'}": "no password",
+    "model={name: m, endpoint: 'http://127.0.0.1:1/v1', api_key: sk-1}": "{env: NAME}",
+    "model={name: m, endpoint: 'http://127.0.0.1:1/v1'}": "cannot run in a server",
+    "watermarks=[{rule: gumbel, request: {a: 1}}]": "only a server takes",
+    "watermarks=[{rule: vllm, key: {env: WMEVAL_TEST_UNSET}}]": "WMEVAL_TEST_UNSET",
 }
 
 

@@ -1,0 +1,66 @@
+"""Whole runs whose answers come from a server."""
+
+import json
+from pathlib import Path
+
+import pytest
+from runs import generations, value, wmeval, write_spec
+from stub_server import KEY, serving
+
+API_KEY = "sk-not-a-real-key"
+
+
+@pytest.fixture
+def stub(ray_cluster, monkeypatch):
+    monkeypatch.setenv("TEST_KEY", str(KEY))
+    monkeypatch.setenv("TEST_API_KEY", API_KEY)
+    with serving() as stub:
+        yield stub
+
+
+@pytest.fixture
+def spec(stub, tiny, tmp_path):
+    model = {
+        "name": "served",
+        "endpoint": stub.url,
+        "tokenizer": str(tiny("llama")),
+        "api_key": {"env": "TEST_API_KEY"},
+        "request": {"watermarking": False, "min_p": None},
+    }
+    arms = [{"rule": "vllm", "key": {"env": "TEST_KEY"}}]
+    path = write_spec(
+        tmp_path, "", 2, watermarks=arms, detectors=["exact", "vendor"], calibration={"secrets": 2}
+    )
+    return (path, "--set", f"model={json.dumps(model)}")
+
+
+def test_a_served_run_resumes_grows_and_stores_no_key(stub, spec, monkeypatch):
+    stub.faults = [401]
+    assert "no such luck" in wmeval("run", *spec, "--out", "out", status=2)
+    stub.requests.clear()
+    output = wmeval("run", *spec, "--out", "out", "--set", "sampling.samples=6")
+    assert value("out", "vllm", "tpr", "exact", level=0.001) == value("out", "vllm", "auc", "vendor") == 1
+    assert value("out", "vllm", "mean", "perplexity") == pytest.approx(40)
+    assert "unmarked text" not in output
+    seeds = [sent["seed"] + n for sent in stub.requests for n in range(sent["n"])]
+    assert len(set(seeds)) == len(seeds) == len(generations("out")) == 3 * 2 * 6
+    assert {(sent["key"], "min_p" in sent) for sent in stub.requests} == {(f"Bearer {API_KEY}", False)}
+    stored = b"".join(path.read_bytes() for path in Path().rglob("*") if path.is_file()) + output.encode()
+    assert not any(key.encode() in stored for key in (API_KEY, str(KEY)))
+
+    stub.requests.clear()
+    wmeval("run", *spec, "--out", "out", "--set", "sampling.samples=7")
+    assert [sent["n"] for sent in stub.requests] == [1] * 6
+    monkeypatch.setenv("TEST_KEY", "1")
+    assert "watermarks: vllm" in wmeval("run", *spec, "--out", "out", "--set", "sampling.samples=7", status=2)
+    assert "not the one that it was made with" in wmeval(
+        "detect", "out", "--arm", "vllm", "prompts.jsonl", "--column", "prompt", status=2
+    )
+
+
+def test_unmarked_text_is_named_and_a_judge_stands_in_for_log_probabilities(stub, spec):
+    stub.watermarks = stub.ids = stub.log_probabilities = False
+    assert "unmarked text for vllm" in wmeval("run", *spec, "--out", "out")
+    assert generations("out").perplexity.isna().all()
+    assert value("out", "vllm", "mean", "perplexity") > 100  # The tiny model's weights are random.
+    assert "unmarked text for vllm" in wmeval("try", *spec, status=1)
