@@ -1,6 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/installed
+VLLM_VENV ?= .venv-vllm
 # vLLM needs an older transformers, so it has an environment of its own, of 3.5 GB.
 VLLM_VENV ?= .venv-vllm
 
