@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from actors.engine.decode import Row
+from actors.engine.answers import Row
 from actors.engine.generator import Generator
 from actors.engine.shared import SharedEngine
 from actors.models.checkpoint import Checkpoint

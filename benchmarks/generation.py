@@ -11,7 +11,7 @@ from typing import Any
 import torch
 import transformers
 
-from actors.engine.decode import Row
+from actors.engine.answers import Row
 from actors.engine.generator import Generator
 from actors.engine.interface import padded
 from actors.models.checkpoint import Checkpoint

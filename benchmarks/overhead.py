@@ -9,7 +9,7 @@ from pathlib import Path
 
 import pyarrow.parquet as pq
 
-from actors.engine.decode import Row
+from actors.engine.answers import Row
 from actors.engine.generator import Generator
 from actors.models.checkpoint import Checkpoint
 from actors.models.prompting import Prompter

@@ -44,10 +44,10 @@ def time_generator(
     samples: int,
 ) -> Pace:
     """Times a batch as full as a shard of `inputs`, which are in order of length, would make it."""
-    from actors.engine.decode import Row
+    from actors.engine.answers import Row
 
     generator, per_prompt = replica.generator, len(marks) * samples
-    sampling = generator.sampling
+    sampling, batch_rows = generator.sampling, generator.batch_rows
 
     def batch(prompts: Sequence[list[int]], length: int, most_rows: int) -> tuple[float, list[int]]:
         count = min(most_rows, len(prompts) * per_prompt)
@@ -63,19 +63,19 @@ def time_generator(
 
     # The first call also warms the kernels up.
     affordable = _PASS_SECONDS / 4 / batch([longest], min(2, sampling.max_new_tokens), 1)[0]
-    prompts = spread(inputs, max(1, math.floor(min(generator.batch_rows / per_prompt, affordable))))
+    prompts = spread(inputs, max(1, math.floor(min(batch_rows / per_prompt, affordable))))
     length = 1
-    first_seconds, lengths = batch(prompts, length, generator.batch_rows)
+    first_seconds, lengths = batch(prompts, length, batch_rows)
     seconds = first_seconds
     while length < sampling.max_new_tokens and (length == 1 or 2 * seconds < _PASS_SECONDS):
         length = min(sampling.max_new_tokens, max(4, int(length * min(8, _PASS_SECONDS / seconds))))
-        seconds, lengths = batch(prompts, length, generator.batch_rows)
+        seconds, lengths = batch(prompts, length, batch_rows)
     if longest not in prompts:
-        batch([longest], length, generator.batch_rows)  # It is what runs out of memory.
+        batch([longest], length, batch_rows)  # It is what runs out of memory.
     whole = [sampling.max_new_tokens if tokens == length else tokens for tokens in lengths]
     return Pace(
         {"node": socket.gethostname(), **replica.description},
-        generator.batch_rows,
+        min(batch_rows, generator.room.rows),
         len(lengths),
         length,
         tokens_per_second=sum(lengths) / seconds,

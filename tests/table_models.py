@@ -3,6 +3,8 @@
 import torch
 import transformers as hf
 
+from actors.engine.interface import Engine
+
 SYLLABLES = [consonant + vowel for consonant in "stvwxz" for vowel in "aeiouy"]
 WORDS = [f"▁{syllable}" for syllable in SYLLABLES]
 NEW_LINE = "<0x0A>"
@@ -46,3 +48,12 @@ def table_model(folder, follows=lambda piece: WORDS, tokenizer=None):
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
     return folder
+
+
+class OnePrefill(Engine):
+    """An engine without a model: any prompts get this prefill."""
+
+    name, joins, start = "made up", False, ()
+
+    def __init__(self, prefill):
+        self.prefill = lambda inputs: prefill

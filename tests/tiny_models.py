@@ -53,7 +53,17 @@ FAMILIES = {
     "sliding window": ("mistral", {**LLAMA, "sliding_window": 12}),
     "soft-capping": (
         "gemma2",
-        {**LLAMA, "head_dim": 8, "attn_logit_softcapping": 0.5, "query_pre_attn_scalar": 8},
+        {
+            **LLAMA,
+            "head_dim": 8,
+            "attn_logit_softcapping": 0.5,
+            "query_pre_attn_scalar": 8,
+            "sliding_window": 7,
+        },
+    ),
+    "sinks": (
+        "gpt_oss",
+        {**LLAMA, "head_dim": 8, "num_local_experts": 2, "num_experts_per_tok": 2, "sliding_window": 5},
     ),
     "rescaled positions": ("llama", {**LLAMA, "rope_parameters": LONGROPE}),
     "alibi": ("bloom", {"hidden_size": 32, "n_layer": 2, "n_head": 4, "initializer_range": 0.2}),

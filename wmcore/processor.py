@@ -81,7 +81,7 @@ class Processor:
             raise InputError(
                 "this way of decoding reorders rows or skips steps, which the watermark cannot follow"
             )
-        self._sampler.rewind(max(step - 1, 0))
+        self._sampler.rewind(range(len(ids)), max(step - 1, 0))
         if step:
             self._sampler.advance(range(len(ids)), ids[:, -1].tolist())
         del self._drawn[step:]

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from wmcore.randomness import GOLDEN, MIX_1, MIX_2, Words
+from wmcore.randomness import GOLDEN, MIX_1, MIX_2
 
 _GOLDEN, _MIX_1, _MIX_2 = (constant - 2**64 for constant in (GOLDEN, MIX_1, MIX_2))
 
@@ -22,11 +22,15 @@ def token_words(tokens: Tensor) -> Tensor:
     return _xorshift(_xorshift(_xorshift(z, 30).mul_(_MIX_1), 27).mul_(_MIX_2), 31)
 
 
-def token_ranks(keys: Words, words: Tensor) -> Tensor:
-    """[rows, candidates], from one key per row."""
-    z = torch.tensor(keys.view(np.int64).tolist(), device=words.device)[:, None] ^ words
-    return _xorshift(z.mul_(_MIX_1), 32).mul_(_MIX_2)
+def token_ranks(keys: Tensor, words: Tensor) -> Tensor:
+    """[rows, candidates], from keys of [rows, 1]."""
+    return _xorshift((keys ^ words).mul_(_MIX_1), 32).mul_(_MIX_2)
 
 
 def to_uniform(ranks: Tensor) -> Tensor:
     return (ranks >> 12).double().add_(2.0**51 + 0.5).mul_(2.0**-52)
+
+
+def upload(values: np.ndarray, device: torch.device) -> Tensor:
+    """One copy from the host, and none for a CPU."""
+    return torch.from_numpy(values).to(device)

@@ -23,6 +23,9 @@ class Rule:
 
     distortion_free: ClassVar[bool]
     default_repeats: ClassVar[str] = "skip"
+    # If a draw reads no other numbers than these attributes, and takes each as a tensor of [rows, 1] too,
+    # then one call serves all of the rule's arms. A subclass does not inherit this.
+    _per_row: ClassVar[tuple[str, ...]] = ()
 
     def reweight(self, step: Step) -> Tensor:
         """The distribution of the token given the key, [rows, candidates]."""
@@ -44,6 +47,10 @@ class Rule:
 
 def defines(rule: type[Rule], method: str) -> bool:
     return getattr(rule, method) is not getattr(Rule, method)
+
+
+def per_row(rule: Rule) -> tuple[str, ...]:
+    return vars(type(rule)).get("_per_row", ())
 
 
 @lru_cache(maxsize=64)

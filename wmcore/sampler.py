@@ -1,24 +1,25 @@
 """Watermarked sampling for a fixed set of generations, one step at a time."""
 
+import copy
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from wmcore.distribution import Distribution
 from wmcore.keyed_rule import KeyedRule
-from wmcore.randomness import Words, derive, hash_contexts, member_words
-from wmcore.rule import defines
-from wmcore.schemes import Fixed, History
-from wmcore.step import WIDE, Step
+from wmcore.keys import Flags, Keys, OwnKeys
+from wmcore.randomness import Ints, Words, derive
+from wmcore.ranks import token_words, upload
+from wmcore.rule import Rule, defines, per_row
+from wmcore.step import STAGED_STREAMS, WIDE, Step, is_wide, stream_table
 
 # Rules hold a few float64 copies of P, so a draw takes this many candidates at a time.
 _MOST_CANDIDATES = 2**22
-# A seed gives one random stream for each step, and these two for choices made once per generation.
-_OFFSET_STREAM, _MEMBER_STREAM = -1, -2
 
 
 @dataclass(frozen=True)
@@ -26,105 +27,171 @@ class Draw:
     """One entry per row."""
 
     tokens: Tensor
-    total_variation: Tensor  # From P. 0 on a step that is not watermarked, NaN if the rule gives none.
-    keys: list[int | None]  # Unsigned 64-bit, pool member included. None if not watermarked, or unknown.
-    # [rows, 2]: −log P of the token, and its mean given the key where the rule gives that. None if unknown.
-    surprise: Tensor | None = None
+    # [rows, 3]: the total variation, −log P of the token, and its mean given the key where the rule has that.
+    measures: Tensor
+    words: Words  # The key, pool member included.
+    marked: Flags  # False if the step is not watermarked, or its key unknown.
+
+    @property
+    def total_variation(self) -> Tensor:
+        """From P. 0 on a step that is not watermarked, NaN if the rule gives none."""
+        return self.measures[:, 0]
+
+    @property
+    def keys(self) -> list[int | None]:
+        return [key if marked else None for key, marked in zip(self.words.tolist(), self.marked, strict=True)]
 
 
 class Sampler:
-    """All fresh randomness is a function of a generation's seed and the step. `mark` None samples from P."""
+    """All fresh randomness is a function of a generation's seed and the step. No mark samples from P.
+
+    Rows are sorted by rule, so a step's work on the device does not grow with the number of arms.
+    """
 
     needs_logits = False  # Whether `draw` must be given the full logits as well as P.
 
     def __init__(
-        self, mark: KeyedRule | None, seeds: Sequence[int], prefixes: Sequence[Sequence[int]]
+        self,
+        marks: KeyedRule | Sequence[KeyedRule | None] | None,
+        seeds: Sequence[int],
+        prefixes: Sequence[Sequence[int]],
+        keys: Keys | None = None,
     ) -> None:
-        self._mark = mark
+        """`marks` has one for each generation, or is one for all. `keys` is for another library's scheme."""
+        marks = marks if isinstance(marks, Sequence) else [marks] * len(seeds)
+        distinct = {id(mark): mark for mark in marks}
+        numbers = {identity: number for number, identity in enumerate(distinct)}
+        kinds = np.array([numbers[id(mark)] for mark in marks], np.int64)
         self._seeds = np.array(seeds, np.uint64)
-        ring = mark.scheme.fixed_keys if mark and isinstance(mark.scheme, Fixed) else 1
-        offsets = derive(self._seeds, _OFFSET_STREAM) % np.uint64(ring)
-        members = derive(self._seeds, _MEMBER_STREAM) % np.uint64(mark.pool if mark else 1)
-        self._members = member_words(members)
-        self._histories = [History(*pair) for pair in zip(prefixes, offsets.tolist(), strict=True)]
+        self._keys = keys or OwnKeys(list(distinct.values()), kinds, self._seeds, prefixes)
 
-    def draw(self, rows: Sequence[int], step: int, dist: Distribution, logits: Tensor | None = None) -> Draw:
-        """The next token of generations `rows`; `dist` has a row for each. Never waits for the device."""
-        if len(rows) != len(dist.probs):
-            raise ValueError(f"{len(rows)} generations, but {len(dist.probs)} distributions")
-        keys = self._keys(rows, step)
-        seeds = derive(self._seeds[list(rows)], step)
-        words = np.array([key or 0 for key in keys], np.uint64)
-        device, most = dist.probs.device, max(1, _MOST_CANDIDATES // dist.probs.shape[1])
-        parts = []
-        for marked in (True, False):
-            group = [at for at, key in enumerate(keys) if (key is not None) == marked]
-            parts += [(marked, group[start : start + most]) for start in range(0, len(group), most)]
-        if len(parts) == 1:
-            tokens, variation, surprise = self._choose(parts[0][0], dist, words, seeds)
-            return Draw(tokens, variation, keys, surprise)
-        tokens = torch.empty(len(rows), dtype=torch.int64, device=device)
-        variation = torch.empty(len(rows), dtype=torch.float32, device=device)
-        surprise = torch.empty(len(rows), 2, dtype=torch.float32, device=device)
-        for marked, part in parts:
-            index = torch.tensor(part, device=device)
-            chosen = self._choose(marked, dist.select(index), words[part], seeds[part])
-            for whole, values in zip((tokens, variation, surprise), chosen, strict=True):
-                whole.index_copy_(0, index, values)
-        return Draw(tokens, variation, keys, surprise)
+        rules = [mark and mark.rule for mark in distinct.values()]
+        self._rules: list[Rule | None] = list(dict.fromkeys([None, *rules]))
+        self._rule_of = np.array(list(map(self._rules.index, rules)), np.int64)[kinds]
+        classes = [type(rule) if rule and per_row(rule) else rule for rule in self._rules]
+        self._first_alike = np.array(list(map(classes.index, classes)))
+        values = [[getattr(rule, name) for name in per_row(rule)] if rule else [] for rule in self._rules]
+        width = max(map(len, values))
+        self._values = np.array([[*own, *[0.0] * (width - len(own))] for own in values]).T
 
-    def advance(self, rows: Sequence[int], tokens: Sequence[int]) -> None:
+    def draw(
+        self,
+        rows: ArrayLike,
+        steps: ArrayLike,
+        dist: Distribution,
+        logits: Tensor | None = None,
+        nodes: Ints | None = None,
+    ) -> Draw:
+        """The next token of generations `rows`. It never waits for the device.
+
+        `dist` and `logits` have a row for each of them, or else `nodes` says which is whose.
+        """
+        rows, steps, nodes = self._as_arrays(rows, steps, dist, nodes)
+        keys, marked = self._keys.at(rows, steps)
+        if not len(rows):
+            return Draw(dist.probs.new_zeros(0).long(), dist.probs.new_zeros(0, 3).float(), keys, marked)
+        rules = self._rule_of[rows] * marked
+        groups = rules if is_wide(dist) else self._first_alike[rules]
+        order = groups.argsort(kind="stable")
+        seeds = derive(self._seeds[rows], steps)
+        values = self._values[:, rules].astype(np.float64).view(np.int64)
+        table = np.vstack([stream_table(keys, seeds), values, nodes])[:, order]
+        staged = upload(np.vstack([table, order.argsort()])[..., None], dist.probs.device)
+        most, chosen = max(1, _MOST_CANDIDATES // dist.probs.shape[1]), []
+        for start, part in zip(range(0, len(rows), most), staged.split(most, 1), strict=True):
+            at = order[start : start + most]
+            chosen.append(self._choose(dist.select(part[-2].view(-1)), groups[at], keys[at], seeds[at], part))
+        back = staged[-1].view(-1)
+        tokens, measures = (torch.cat(parts).index_select(0, back) for parts in zip(*chosen, strict=True))
+        return Draw(tokens.view(-1), measures, keys, marked)
+
+    def advance(self, rows: ArrayLike, tokens: ArrayLike) -> None:
         """Append a token to each of the generations `rows`."""
-        for row, token in zip(rows, tokens, strict=True):
-            self._histories[row].tokens.append(token)
+        self._keys.advance(np.asarray(rows, np.int64), np.asarray(tokens, np.int64))
+
+    def rewind(self, rows: ArrayLike, steps: int) -> None:
+        """Keep only the first `steps` tokens of those generations."""
+        self._keys.rewind(np.asarray(rows, np.int64), steps)
+
+    def restart(self, rows: Ints) -> None:
+        """Forget those generations, which may then be made again."""
+        self.rewind(rows, 0)
 
     def replay(self, texts: Sequence[Sequence[int]], steps: Sequence[int]) -> list[list[int]]:
         """The keys with which each generation drew its text in that many steps. It needs no model."""
         found: list[list[int]] = [[] for _ in texts]
         for step in range(max(steps, default=0)):
-            rows = [row for row, count in enumerate(steps) if step < count]
-            self.advance(rows if step else [], [texts[row][step - 1] for row in rows if step])
-            for row, key in zip(rows, self._keys(rows, step), strict=True):
-                found[row] += [] if key is None else [key]
+            rows = np.flatnonzero(step < np.array(steps))
+            if step:
+                self.advance(rows, [texts[row][step - 1] for row in rows])
+            keys, marked = self._keys.at(rows, np.full(len(rows), step))
+            for row, key in zip(rows[marked].tolist(), keys[marked].tolist(), strict=True):
+                found[row].append(key)
         return found
 
-    def rewind(self, steps: int) -> None:
-        """Keep only the first `steps` tokens of every generation."""
-        for history in self._histories:
-            history.rewind(steps)
+    @staticmethod
+    def _as_arrays(
+        rows: ArrayLike, steps: ArrayLike, dist: Distribution, nodes: Ints | None
+    ) -> tuple[Ints, Ints, Ints]:
+        rows = np.asarray(rows, np.int64)
+        if nodes is None and len(rows) != len(dist.probs):
+            raise ValueError(f"{len(rows)} generations, but {len(dist.probs)} distributions")
+        each = np.broadcast_to(np.asarray(steps, np.int64), len(rows))
+        return rows, each, np.arange(len(rows)) if nodes is None else nodes
 
-    def _keys(self, rows: Sequence[int], step: int) -> list[int | None]:
-        if self._mark is None:
-            return [None] * len(rows)
-        scheme = self._mark.scheme
-        contexts = [scheme.context(self._histories[row], step) for row in rows]
-        distinct = list(set(contexts) - {None})
-        hashed = hash_contexts(self._mark.secret, scheme.label, [context or b"" for context in distinct])
-        key_of = dict(zip(distinct, hashed.tolist(), strict=True))
-        return [
-            None if context is None else key_of[context] ^ member
-            for context, member in zip(contexts, self._members[list(rows)].tolist(), strict=True)
+    def _choose(
+        self, dist: Distribution, groups: Ints, keys: Words, seeds: Words, staged: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Tokens and their measures, for rows that are sorted by group."""
+        numbers, starts, counts = np.unique(groups, return_index=True, return_counts=True)
+        sizes, p = counts.tolist(), dist.probs.detach()
+        narrow = p.shape[1] < WIDE  # Over a whole vocabulary the mean costs far more than the draw.
+        words = None if dist.tokens is None else token_words(dist.tokens)
+        split = [
+            part.split(sizes) if part is not None else [None] * len(sizes) for part in (dist.tokens, words)
         ]
+        steps, columns, variations = [], [], []
+        for number, start, size, probs, table, tokens, own_words in zip(
+            numbers, starts, sizes, p.split(sizes), staged.split(sizes, 1), *split, strict=True
+        ):
+            at, per_row_values = slice(start, start + size), table.unbind()
+            step = Step(
+                Distribution(probs, tokens),
+                keys[at],
+                seeds[at],
+                per_row_values[: 2 * STAGED_STREAMS],
+                own_words,
+            )
+            if (rule := self._rules[number]) is None:
+                column, variation = step.sample(probs), probs.new_zeros(size, 1)
+            else:
+                if per_row(rule) and not is_wide(dist):
+                    rule = _with_values(rule, per_row_values[2 * STAGED_STREAMS :])
+                column, found = self._draw_marked(rule, step, keys[at])
+                variation = probs.new_full((size, 1), math.nan) if found is None else found
+                if narrow and step.keyed is None and not step.certain and defines(type(rule), "reweight"):
+                    step.keyed = rule.reweight(step)
+            steps.append(step)
+            columns.append(column if column.ndim == 2 else column[:, None])
+            variations.append(variation if variation.ndim == 2 else variation[:, None])
+        column = torch.cat(columns)
+        drawn = p.gather(1, column).log_().neg_()
+        expected = [
+            torch.xlogy(step.keyed.to(p.dtype), step.p.clamp(min=1e-38)).sum(1, keepdim=True).neg_()
+            if narrow and step.keyed is not None
+            else own
+            for step, own in zip(steps, drawn.split(sizes), strict=True)
+        ]
+        return dist.token_at(column), torch.cat(
+            [torch.cat(variations), drawn, torch.cat(expected)], 1
+        ).float()
 
-    def _choose(self, marked: bool, dist: Distribution, keys: Words, seeds: Words) -> tuple[Tensor, ...]:
-        step = Step(dist, keys, seeds)
-        columns, variation = self._draw_marked(step, keys) if marked else (step.sample(step.p), None)
-        if variation is None:
-            variation = step.p.new_full((len(keys),), math.nan if marked else 0.0)
-        columns = columns.reshape(-1, 1)
-        drawn = expected = -step.p.gather(1, columns).log()
-        # Over a whole vocabulary the distribution costs far more than the draw, so the token stands in.
-        if marked and self._mark and step.p.shape[1] < WIDE:
-            if step.keyed is None and defines(type(self._mark.rule), "reweight"):
-                step.keyed = self._mark.rule.reweight(step)
-            if step.keyed is not None:
-                expected = -(step.keyed.to(step.p.dtype) * step.p.clamp(min=1e-38).log()).sum(1, keepdim=True)
-        return (
-            dist.token_at(columns)[:, 0],
-            variation.reshape(-1).float(),
-            torch.cat([drawn, expected], 1).float(),
-        )
+    def _draw_marked(self, rule: Rule, step: Step, keys: Words) -> tuple[Tensor, Tensor | None]:
+        return rule.draw(step)
 
-    def _draw_marked(self, step: Step, keys: Words) -> tuple[Tensor, Tensor | None]:
-        assert self._mark
-        return self._mark.rule.draw(step)
+
+def _with_values(rule: Rule, bits: Sequence[Tensor]) -> Rule:
+    """A copy in which each row has the numbers of its own arm."""
+    rule = copy.copy(rule)
+    vars(rule).update({name: own.view(torch.float64) for name, own in zip(per_row(rule), bits, strict=False)})
+    return rule

@@ -1,4 +1,4 @@
-"""Key schemes: the key of each step while generating, and the tokens that a detector may score."""
+"""Key schemes: what the key of a step follows from, and the tokens that a detector may score."""
 
 import struct
 from collections.abc import Sequence
@@ -21,22 +21,6 @@ def _windows(data: bytes, tokens: int, count: int) -> list[bytes]:
     return np.ndarray(count, f"V{4 * tokens}", data, strides=(4,)).tolist()
 
 
-class History:
-    """What a scheme knows of one generation."""
-
-    def __init__(self, prefix: Sequence[int], offset: int = 0) -> None:
-        self.tokens = list(prefix)
-        self.offset = offset
-        self.first_use: dict[bytes, int] = {}  # In order of step.
-        self.start = len(self.tokens)
-
-    def rewind(self, steps: int) -> None:
-        """Forget all but the first `steps` generated tokens, and the contexts that the others made."""
-        del self.tokens[self.start + steps :]
-        while self.first_use and next(reversed(self.first_use.values())) > steps:
-            self.first_use.popitem()
-
-
 @dataclass(frozen=True)
 class Ngram:
     """The key follows from the last `ngram` tokens."""
@@ -53,11 +37,11 @@ class Ngram:
         if self.ngram == 0 and self.repeats == "skip":
             raise InputError("ngram: 0 needs repeats: reuse, or only the first token would be watermarked")
 
-    def context(self, history: History, step: int) -> bytes | None:
-        context = _pack(history.tokens[-self.ngram :]) if self.ngram else b""
-        if self.repeats == "skip" and history.first_use.setdefault(context, step) != step:
-            return None
-        return context
+    def contexts(self, prefix: Sequence[int], text: Sequence[int]) -> list[bytes]:
+        """That of each token of a text that follows `prefix`. The first may have fewer tokens."""
+        data = _pack([*prefix, *text])
+        ends = range(len(prefix), len(prefix) + len(text))
+        return [data[4 * max(0, end - self.ngram) : 4 * end] for end in ends]
 
     def scored(self, text: Ints, share_keys: bool) -> tuple[Ints, list[bytes]]:
         """Places and contexts of the tokens whose scores are independent under the null.
@@ -81,9 +65,6 @@ class Position:
 
     label = "position"
 
-    def context(self, history: History, step: int) -> bytes | None:
-        return _pack([step])
-
     def contexts(self, steps: int) -> list[bytes]:
         return [_pack([step]) for step in range(steps)]
 
@@ -103,9 +84,6 @@ class Fixed:
         if not 1 <= self.fixed_keys <= 16384:
             raise InputError(f"fixed_keys must be from 1 to 16384, not {self.fixed_keys}")
 
-    def context(self, history: History, step: int) -> bytes | None:
-        return _pack([(step + history.offset) % self.fixed_keys]) if step < self.fixed_keys else None
-
     def ring(self, secret: bytes) -> Words:
         return hash_contexts(secret, self.label, (_pack([index]) for index in range(self.fixed_keys)))
 
@@ -122,12 +100,14 @@ class Window:
     remembers_prompt: bool = False  # Whether the contexts within the prompt count as having occurred.
     label = "window"
 
-    def context(self, history: History, step: int) -> bytes | None:
-        if len(history.tokens) < self.min_tokens:
+    def context(self, tokens: list[int], step: int) -> bytes | None:
+        """After `tokens`, of which the last `step` are generated. None if the step is not watermarked."""
+        if len(tokens) < self.min_tokens:
             return None
         if self.padding is None and not self.reads_prompt and step < self.width:
             return None
-        tokens = history.tokens[0 if self.reads_prompt or self.remembers_prompt else history.start :]
+        if not (self.reads_prompt or self.remembers_prompt):
+            tokens = tokens[len(tokens) - step :]
         if self.padding is not None:
             tokens = [self.padding] * self.width + tokens
         last = len(tokens) - self.width

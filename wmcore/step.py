@@ -1,17 +1,37 @@
 """One decoding step as a rule sees it: P, keyed randomness, fresh randomness and ways to choose."""
 
 import math
+from collections.abc import Sequence
 from functools import cached_property
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from wmcore import randomness, ranks, wide
 from wmcore.distribution import Distribution
-from wmcore.randomness import Words
+from wmcore.randomness import Ints, Words
 
 # From this vocabulary size on, numpy row by row beats torch on a CPU.
 WIDE = 4096
+# The key's stream, and as many fresh ones as the built-in rules use. A further one costs a copy of its own.
+STAGED_STREAMS = 3
+
+
+def is_wide(dist: Distribution) -> bool:
+    return dist.tokens is None and dist.probs.is_cpu and dist.probs.shape[1] >= WIDE
+
+
+def stream_table(keys: Words, seeds: Words, streams: Sequence[int] = range(STAGED_STREAMS)) -> Ints:
+    """For each stream a row of words, and a row of their uniforms' bits. Stream 0 is the key's."""
+    table = []
+    for stream in streams:
+        words = randomness.derive(seeds, stream) if stream else keys
+        table += [
+            words.view(np.int64),
+            randomness.to_uniform(randomness.scramble(words.copy())).view(np.int64),
+        ]
+    return np.stack(table)
 
 
 class Step:
@@ -20,13 +40,22 @@ class Step:
     The candidates are in no particular order, and some may have probability 0.
     """
 
-    def __init__(self, dist: Distribution, keys: Words, seeds: Words) -> None:
-        self.p = dist.probs.detach()
+    def __init__(
+        self,
+        dist: Distribution,
+        keys: Words,
+        seeds: Words,
+        staged: Sequence[Tensor] = (),
+        words: Tensor | None = None,
+    ) -> None:
+        """A caller that serves several steps at once may give their `stream_table` and token words."""
+        self.p = dist.probs.detach() if dist.probs.requires_grad else dist.probs
         self.tokens = dist.tokens  # None if column t is token t.
-        self._keys, self._seeds = keys, seeds
-        self._streams = 0
         self.keyed: Tensor | None = None  # The distribution given the key, once a draw has computed it.
-        self._wide = dist.tokens is None and self.p.is_cpu and self.p.shape[1] >= WIDE
+        self.certain = False  # Set by a draw in which the key alone picks the token.
+        self._keys, self._seeds, self._staged, self._given_words = keys, seeds, staged, words
+        self._streams = 0
+        self._wide = is_wide(dist)
 
     @cached_property
     def u(self) -> Tensor:
@@ -36,33 +65,40 @@ class Step:
     @cached_property
     def r(self) -> Tensor:
         """The step's own keyed uniform."""
-        return self._row_uniform(self._keys.copy())
+        return self._stream(0)[1].view(torch.float64)
 
     def fresh(self) -> Tensor:
         """A uniform per row, independent of the key. Every call gives new ones."""
-        return self._row_uniform(self._next_stream())
+        return self._stream(self._next_stream())[1].view(torch.float64)
 
     def fresh_per_token(self) -> Tensor:
         """A uniform per candidate, independent of the key. Every call gives new ones."""
-        return ranks.to_uniform(ranks.token_ranks(self._next_stream(), self._words))
+        return ranks.to_uniform(ranks.token_ranks(self._stream(self._next_stream())[0], self._words))
 
     def sample(self, weights: Tensor) -> Tensor:
         """A column drawn with fresh randomness, in proportion to `weights`."""
-        return self._race(self._next_stream(), weights)
-
-    def favour(self, level: float, factor: float) -> tuple[Tensor, Tensor]:
-        """A column sampled with P scaled by `factor` ≤ 1 where u ≤ `level`, and the mass of P above it."""
-        last_cell = math.floor(level * 2**52 - 0.5)
-        rank = max(((last_cell - 2**51) << 12) + 4095, -(2**63))
         if self._wide:
-            columns, mass = wide.favour(self._keys, self._next_stream(), self.p.numpy(), rank, factor)
+            fresh = randomness.derive(self._seeds, self._next_stream())
+            return torch.from_numpy(wide.race(fresh, weights.numpy()))
+        return _winner(self.fresh_per_token(), weights)
+
+    def favour(self, level: float | Tensor, factor: float | Tensor) -> tuple[Tensor, Tensor]:
+        """A column sampled with P scaled by `factor` ≤ 1 where u ≤ `level`, and the mass of P above it."""
+        if self._wide:
+            last_cell = math.floor(level * 2**52 - 0.5)
+            rank = max(((last_cell - 2**51) << 12) + 4095, -(2**63))
+            fresh = randomness.derive(self._seeds, self._next_stream())
+            columns, mass = wide.favour(self._keys, fresh, self.p.numpy(), rank, float(factor))
             return torch.from_numpy(columns), torch.from_numpy(mass)
-        above = self.p * (self._ranks > rank)
-        return self.sample(above.maximum(self.p * factor)), above.sum(1, keepdim=True)
+        above = self.p * (self.u > level)
+        scaled = self.p * (factor.to(self.p.dtype) if isinstance(factor, Tensor) else factor)
+        return self.sample(above.maximum(scaled)), above.sum(1, keepdim=True)
 
     def race(self) -> Tensor:
         """The column with the largest log(u)/P."""
-        return self._race(self._keys, self.p)
+        if self._wide:
+            return torch.from_numpy(wide.race(self._keys, self.p.numpy()))
+        return _winner(self.u, self.p)
 
     def quantile(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Q(x) for x of [rows, m]: its column, and the cumulative probability before and after it."""
@@ -84,13 +120,15 @@ class Step:
 
     @cached_property
     def _words(self) -> Tensor:
+        if self._given_words is not None:
+            return self._given_words
         if self.tokens is None:
             return ranks.token_words(torch.arange(self.p.shape[1], device=self.p.device))
         return ranks.token_words(self.tokens)
 
     @cached_property
     def _ranks(self) -> Tensor:
-        return ranks.token_ranks(self._keys, self._words)
+        return ranks.token_ranks(self._stream(0)[0], self._words)
 
     @cached_property
     def _layout(self) -> tuple[Tensor, Tensor, Tensor]:
@@ -99,18 +137,20 @@ class Step:
         after = after / after[:, -1:]
         return order, torch.nn.functional.pad(after[:, :-1], (1, 0)), after
 
-    def _next_stream(self) -> Words:
+    def _next_stream(self) -> int:
         self._streams += 1
-        return randomness.derive(self._seeds, self._streams)
+        return self._streams
 
-    def _row_uniform(self, words: Words) -> Tensor:
-        values = randomness.to_uniform(randomness.scramble(words)).tolist()
-        return torch.tensor(values, dtype=torch.float64, device=self.p.device)[:, None]
+    def _stream(self, number: int) -> Sequence[Tensor]:
+        """Its words, and their uniforms' bits."""
+        if staged := self._staged[2 * number : 2 * number + 2]:
+            return staged
+        return ranks.upload(
+            stream_table(self._keys, self._seeds, [number])[..., None], self.p.device
+        ).unbind()
 
-    def _race(self, keys: Words, weights: Tensor) -> Tensor:
-        # Unlike a search of the cumulative sum, a race ignores the candidates' order, and rounding in
-        # the logits changes its winner only in a near tie.
-        if self._wide:
-            return torch.from_numpy(wide.race(keys, weights.numpy()))
-        log_u = ranks.to_uniform(ranks.token_ranks(keys, self._words)).log_()
-        return log_u.div_(weights.abs()).argmax(1, keepdim=True)  # A weight of −0.0 would win.
+
+def _winner(u: Tensor, weights: Tensor) -> Tensor:
+    # Unlike a search of the cumulative sum, a race ignores the candidates' order, and rounding in the logits
+    # changes its winner only in a near tie.
+    return u.log().div_(weights.abs()).argmax(1, keepdim=True)  # A weight of −0.0 would win.

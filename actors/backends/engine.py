@@ -4,7 +4,7 @@ import os
 from collections.abc import Sequence
 
 from actors.backends.interface import Order, Reply
-from actors.engine.decode import Answer, Row
+from actors.engine.answers import Answer, Row
 from actors.engine.generator import Generator
 from actors.models.codec import Codec
 from wmcore.samplers import sampler_for

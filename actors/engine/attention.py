@@ -4,153 +4,219 @@ Registered with `transformers.AttentionInterface`, so no model code is touched. 
 cache and hands over only the new keys and values; they are kept here, by attention module.
 """
 
+import copy
 from collections.abc import Callable, Sequence
 from contextvars import ContextVar
+from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import scaled_dot_product_attention
 from torch.nn.utils.rnn import pad_sequence
 
-# Arguments that do not change what attention computes. Any other one means a variant that is not built here.
-_HARMLESS = {"dropout", "position_ids", "use_cache", "is_causal", "sliding_window", "return_dict"}
+from actors.engine.kernels import Kernel, Variant, attend_at_once, with_sinks
+from wmcore.randomness import Ints
+from wmcore.ranks import upload
 
-Attend = Callable[[Any, Tensor, Tensor, Tensor, float], Tensor]
+# Arguments that do not change what attention computes. An unknown one means a variant that is not built here.
+_HARMLESS = {"dropout", "position_ids", "use_cache", "is_causal", "sliding_window", "return_dict"}
+_LEAST_GROWTH = 32  # steps
+
+Attend = Callable[[Any, Tensor, Tensor, Tensor, Variant], Tensor]
 current: ContextVar[Attend] = ContextVar("current")
 
 
+@dataclass(frozen=True)
+class Window:
+    """Stands in for a sliding window's mask, so the model itself hands it to the layers that have one."""
+
+    size: int
+
+
+def mask(local_size: int | None = None, use_vmap: bool = False, **_: Any) -> Window | None:
+    if use_vmap:
+        raise NotImplementedError("attention with a mask of its own")
+    return Window(local_size) if local_size else None
+
+
 def attention(
-    module: Any, query: Tensor, key: Tensor, value: Tensor, attention_mask: Tensor | None, **options: Any
+    module: Any, query: Tensor, key: Tensor, value: Tensor, attention_mask: Any, **options: Any
 ) -> tuple[Tensor, None]:
     """Takes [batch, heads, tokens, dim], and gives [batch, tokens, heads, dim]."""
     scaling = options.pop("scaling", None) or query.shape[-1] ** -0.5
+    cap, sinks = options.pop("softcap", None), options.pop("s_aux", None)
     unknown = [name for name, given in options.items() if name not in _HARMLESS and given is not None]
     unknown = [name for name in unknown if options[name] is not False]
-    if unknown or attention_mask is not None:
+    if unknown or not isinstance(attention_mask, Window | None):
         raise NotImplementedError(f"attention with {unknown or 'a mask of its own'}")
-    return current.get()(module, query, key, value, scaling), None
+    variant = Variant(scaling, attention_mask and attention_mask.size, cap, sinks)
+    return current.get()(module, query, key, value, variant), None
 
 
 class Prompts:
     """The keys and values of some prompts, held once: [prompts, kv heads, longest, dim] per module."""
 
-    def __init__(self, lengths: Sequence[int], source_lengths: Sequence[int] | None, device: Any) -> None:
-        self.lengths = list(lengths)
+    def __init__(self, lengths: Sequence[int], source_lengths: Sequence[int] | None, kernel: Kernel) -> None:
+        self.lengths, self.kernel = np.array(lengths, np.int64), kernel
+        self._source_lengths = self.lengths if source_lengths is None else np.array(source_lengths, np.int64)
         self.held: dict[Any, tuple[Tensor, Tensor]] = {}
-        self._padding = {True: _padding(lengths, device), False: _padding(source_lengths or [0], device)}
+        self._masks: dict[tuple, Tensor | None] = {}
 
-    def padding(self, module: Any, like: Tensor) -> Tensor | None:
-        """The additive mask [prompts, 1, 1, longest] for a self- or cross-attention module."""
-        mask = self._padding[module.is_causal]
-        return None if mask is None else mask.to(like)
-
-    def attend(self, module: Any, query: Tensor, key: Tensor, value: Tensor, scaling: float) -> Tensor:
+    def attend(self, module: Any, query: Tensor, key: Tensor, value: Tensor, variant: Variant) -> Tensor:
         """The prefill. A causal model's prompts lie end to end in one row, so no work goes into padding."""
-        options: dict[str, Any] = {"scale": scaling, "enable_gqa": query.shape[1] != key.shape[1]}
         if len(query) == len(self.lengths):
             self.held[module] = key.contiguous(), value.contiguous()
-            mask = self.padding(module, query)
-            out = scaled_dot_product_attention(query, key, value, mask, is_causal=module.is_causal, **options)
+            padding = self.visible(module, None)[2]
+            out = attend_at_once(self.kernel, query, key, value, variant, module.is_causal, padding)
             return out.transpose(1, 2).contiguous()
-        queries, keys, values = (part.split(self.lengths, dim=2) for part in (query, key, value))
+        queries, keys, values = (part.split(self.lengths.tolist(), dim=2) for part in (query, key, value))
         self.held[module] = _stack(keys), _stack(values)
         outs = [
-            scaled_dot_product_attention(q, k, v, is_causal=True, **options).transpose(1, 2)
-            for q, k, v in zip(queries, keys, values, strict=True)
+            attend_at_once(self.kernel, *parts, variant, True, None).transpose(1, 2)
+            for parts in zip(queries, keys, values, strict=True)
         ]
         return torch.cat(outs, dim=1)
 
+    def visible(self, module: Any, last: int | None) -> tuple[Tensor, Tensor, Tensor | None]:
+        """Keys, values and an additive mask that leave each prompt's `last` tokens, or all of them."""
+        keys, values = self.held[module]
+        ends = self.lengths if module.is_causal else self._source_lengths
+        last = None if last is None or last >= keys.shape[2] else last
+        first = 0 if last is None else max(0, int(ends.min()) - last)
+        if (name := (module.is_causal, last, keys.device)) not in self._masks:
+            if len(self._masks) > 32:  # A window's mask is new at each step.
+                self._masks.clear()
+            back = ends[:, None, None, None] - np.arange(first, keys.shape[2])
+            hidden = (back <= 0) | (back > (last or keys.shape[2]))
+            additive = np.where(hidden, -np.inf, 0).astype(np.float32)
+            self._masks[name] = upload(additive, keys.device).to(keys.dtype) if hidden.any() else None
+        return (
+            (keys[:, :, first:], values[:, :, first:], self._masks[name])
+            if first
+            else (keys, values, self._masks[name])
+        )
+
+    def only(self, kept: Ints) -> "Prompts":
+        fewer = copy.copy(self)
+        fewer.lengths, fewer._source_lengths, fewer._masks = (
+            self.lengths[kept],
+            self._source_lengths[kept],
+            {},
+        )
+        fewer.held = {}
+        for module, (keys, values) in self.held.items():
+            index = upload(kept, keys.device)
+            longest = (fewer.lengths if module.is_causal else fewer._source_lengths).max()
+            fewer.held[module] = keys[index, :, :longest], values[index, :, :longest]
+        return fewer
+
 
 class Suffixes:
-    """Each node's own keys and values, preallocated: [2, nodes, kv heads, steps, dim] per module."""
+    """Each node's own keys and values: [2, nodes, kv heads, steps, dim] per module, and room to grow."""
 
     def __init__(self, prompts: Prompts, most_nodes: int, most_steps: int, device: Any) -> None:
         self.prompts, self.most_nodes, self.most_steps, self.device = prompts, most_nodes, most_steps, device
         self.held: dict[Any, Tensor] = {}
         self.length = 0
-        self.owners = list(range(len(prompts.lengths)))
+        self.owners = np.arange(len(prompts.lengths))
+        self._nodes = self._steps = 0  # that there is room for
+        self._grid: tuple[Tensor, ...] | None = None
 
     def extend(self, parents: list[int]) -> None:
         """Make room for one more token in each node, copying the suffixes of nodes that forked or moved."""
-        moved = [(node, parent) for node, parent in enumerate(parents) if node != parent]
-        if moved and self.length:
-            targets, sources = torch.tensor(moved, device=self.device).unbind(1)
+        sources = np.array(parents, np.int64)
+        moved = np.flatnonzero(sources != np.arange(len(sources)))
+        if len(sources) > self._nodes or self.length == self._steps:
+            self._reallocate(upload(sources, self.device))
+        elif len(moved):
+            to, of = upload(np.stack([moved, sources[moved]]), self.device)
             for held in self.held.values():
                 used = held[:, :, :, : self.length]
                 # Not index_select, which on a CPU first copies all of `used`.
-                used.index_copy_(1, targets.to(held.device), used[:, sources.to(held.device)])
-        self.owners = [self.owners[parent] for parent in parents]
+                used.index_copy_(1, to.to(held.device), used[:, of.to(held.device)])
+        if len(moved) or len(sources) != len(self.owners):
+            self.owners = self.owners[sources]
+            self._lay_out()
         self.length += 1
-        self._lay_out()
+
+    def _reallocate(self, sources: Tensor) -> None:
+        """One module at a time, so that memory follows the tokens that are really held."""
+        short = self.length < _LEAST_GROWTH  # Most forks come now, while room costs little.
+        self._nodes = max(
+            len(sources), self.most_nodes if short else min(self.most_nodes, len(sources) * 9 // 8 + 4)
+        )
+        self._steps = min(self.most_steps, self.length + max(_LEAST_GROWTH, self.length // 8))
+        for module, old in self.held.items():
+            new = self.held[module] = old.new_empty(2, self._nodes, old.shape[2], self._steps, old.shape[4])
+            new[:, : len(sources), :, : self.length] = old[:, sources.to(old.device), :, : self.length]
 
     def _lay_out(self) -> None:
         """Index the nodes as a grid [prompts, width], so that each prompt's queries form one matrix."""
-        members: list[list[int]] = [[] for _ in self.prompts.lengths]
-        ranks = []
-        for node, owner in enumerate(self.owners):
-            ranks.append(len(members[owner]))
-            members[owner].append(node)
-        width = max(map(len, members))
-        self._grid = torch.tensor([row + [0] * (width - len(row)) for row in members], device=self.device)
-        self._cells = torch.tensor([self.owners, ranks], device=self.device)
+        counts = np.bincount(self.owners, minlength=len(self.prompts.lengths))
+        if np.count_nonzero(counts) <= 0.75 * len(counts):
+            kept = np.flatnonzero(counts)
+            self.prompts, self.owners, counts = (
+                self.prompts.only(kept),
+                kept.searchsorted(self.owners),
+                counts[kept],
+            )
+        if counts.min() == counts.max() and (np.diff(self.owners) >= 0).all():
+            self._grid = None  # The nodes are that grid already.
+            return
+        order = self.owners.argsort(kind="stable")
+        cells = self.owners * counts.max() + order.argsort() - (counts.cumsum() - counts)[self.owners]
+        grid = np.zeros(len(counts) * counts.max(), np.int64)
+        grid[cells] = np.arange(len(cells))
+        self._grid = upload(np.r_[grid, self.owners, cells % counts.max()], self.device).split(
+            [len(grid), len(cells), len(cells)]
+        )
 
-    def attend(self, module: Any, query: Tensor, key: Tensor, value: Tensor, scaling: float) -> Tensor:
+    def attend(self, module: Any, query: Tensor, key: Tensor, value: Tensor, variant: Variant) -> Tensor:
         """One decode step."""
         nodes, heads, _, dim = query.shape
         kv_heads = self.prompts.held[module][0].shape[1]
-        query = query.reshape(nodes, kv_heads, heads // kv_heads, dim)
-        out, log_mass = self._attend_to_prompts(module, query, scaling)
+        query, parts = query.reshape(nodes, kv_heads, heads // kv_heads, dim), []
+        reach = None if variant.window is None else variant.window - self.length  # into the prompt
+        if reach is None or reach > 0:
+            parts.append(self._attend_to_prompts(module, query, variant, reach))
         if module.is_causal:
             if module not in self.held:
-                self.held[module] = key.new_empty(2, self.most_nodes, kv_heads, self.most_steps, dim)
-            keys, values = self.held[module][:, :nodes, :, : self.length]
+                self.held[module] = key.new_empty(2, self._nodes, kv_heads, self._steps, dim)
+            keys, values = self.held[module][:, :nodes, :, max(0, -(reach or 0)) : self.length]
             keys[:, :, -1:], values[:, :, -1:] = key, value
-            own, own_log_mass = _attend(query, keys, values, scaling, None)
+            parts.append(self.prompts.kernel(query, keys, values, variant, None))
+        out, log_mass = parts[0]
+        for own, own_log_mass in parts[1:]:
             # One softmax over both parts weighs each by its share of the total mass.
             share = torch.sigmoid(own_log_mass - log_mass).unsqueeze(-1).to(out.dtype)
             out = torch.lerp(out, own, share, out=out.new_empty(out.shape))
+        if variant.sinks is not None:
+            log_mass = torch.logaddexp(log_mass, parts[1][1]) if parts[1:] else log_mass
+            out = with_sinks(out, log_mass, variant.sinks.view(kv_heads, -1))
         return out.reshape(nodes, 1, heads, dim)
 
-    def _attend_to_prompts(self, module: Any, query: Tensor, scaling: float) -> tuple[Tensor, Tensor]:
+    def _attend_to_prompts(
+        self, module: Any, query: Tensor, variant: Variant, last: int | None
+    ) -> tuple[Tensor, Tensor]:
         """Takes and gives [nodes, kv heads, group, dim]."""
-        keys, values = self.prompts.held[module]
-        alone, group = len(keys) == 1, query.shape[2]
-        grid = query[None] if alone else query[self._grid.to(query.device)]
-        mask = self.prompts.padding(module, query)
-        results = _attend(grid.transpose(1, 2).flatten(2, 3), keys, values, scaling, mask)
-        # With one prompt the grid is the nodes in order, and a view will do.
-        cells = 0 if alone else tuple(self._cells.to(query.device))
-        out, log_mass = (part.unflatten(2, (-1, group)).transpose(1, 2)[cells] for part in results)
-        return out, log_mass
+        keys, values, padding = self.prompts.visible(module, last)
+        grid, *cells = [part.to(query.device) for part in self._grid] if self._grid else [None]
+        laid_out = (query if grid is None else query[grid]).unflatten(0, (len(keys), -1))
+        results = self.prompts.kernel(laid_out.transpose(1, 2).flatten(2, 3), keys, values, variant, padding)
+        out, log_mass = (part.unflatten(2, (-1, query.shape[2])).transpose(1, 2) for part in results)
+        return (out[*cells], log_mass[*cells]) if cells else (out.flatten(0, 1), log_mass.flatten(0, 1))
 
 
-def _attend(
-    query: Tensor, key: Tensor, value: Tensor, scaling: float, mask: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    """Attention without causal masking, and the log of each query's softmax denominator."""
-    if query.device.type == "cpu":
-        # The kernel behind scaled_dot_product_attention, which alone returns the denominator too.
-        fused = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
-        return fused(query, key, value, attn_mask=mask, scale=scaling)
-    return attend_by_products(query, key, value, scaling, mask)
+def attend_in_turn(cohorts: Sequence[Suffixes]) -> Attend:
+    """For the nodes of several cohorts, which lie end to end in one batch."""
+    sizes = [len(cohort.owners) for cohort in cohorts]
 
+    def attend(module: Any, query: Tensor, key: Tensor, value: Tensor, variant: Variant) -> Tensor:
+        parts = zip(cohorts, query.split(sizes), key.split(sizes), value.split(sizes), strict=True)
+        return torch.cat([cohort.attend(module, q, k, v, variant) for cohort, q, k, v in parts])
 
-def attend_by_products(
-    query: Tensor, key: Tensor, value: Tensor, scaling: float, mask: Tensor | None
-) -> tuple[Tensor, Tensor]:
-    scores = (query @ key.mT).float() * scaling
-    if mask is not None:
-        scores += mask
-    log_mass = scores.logsumexp(-1, keepdim=True)
-    return (scores - log_mass).exp_().to(value.dtype) @ value, log_mass.squeeze(-1)
-
-
-def _padding(lengths: Sequence[int], device: Any) -> Tensor | None:
-    if min(lengths) == max(lengths):
-        return None
-    beyond = torch.arange(max(lengths), device=device) >= torch.tensor(lengths, device=device)[:, None]
-    return torch.where(beyond, -torch.inf, 0.0)[:, None, None]
+    return attend if len(cohorts) > 1 else cohorts[0].attend
 
 
 def _stack(parts: Sequence[Tensor]) -> Tensor:

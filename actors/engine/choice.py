@@ -1,12 +1,14 @@
 """The fastest engine whose logits match a plain forward pass."""
 
 import random
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
+from actors.engine import kernels
 from actors.engine.fallbacks import CacheEngine, PlainEngine
 from actors.engine.interface import Engine
 from actors.engine.shared import SharedEngine
@@ -23,23 +25,25 @@ def choose_engine(model: Any, start: Sequence[int], longest: int) -> tuple[Engin
     expected = _trial(plain, vocabulary)
     tolerance = rounding_tolerance(model, expected)
     reasons: list[str] = []
-    builders = {
-        "shared": lambda: SharedEngine(model, start, longest),
-        "cache": lambda: CacheEngine(model, start),
-    }
-    for name, build in builders.items():
+    # A GPU may lack the fused kernel for this dtype or shape.
+    attention = [kernels.fused, *[kernels.by_products] * (model.device.type != "cpu")]
+    builders: list[tuple[str, Callable[[], Engine]]] = [
+        *(("shared", partial(SharedEngine, model, start, longest, kernel)) for kernel in attention),
+        ("cache", partial(CacheEngine, model, start)),
+    ]
+    for name, build in builders:
         engine: Any = None
         try:
             engine = build()
             error = (_trial(engine, vocabulary) - expected).std(-1).max().item()
             if error <= tolerance:
-                return engine, "; ".join(reasons)
+                return engine, "; ".join(dict.fromkeys(reasons))
             reasons.append(f"{name}: logits differ by {error:.2g}")
         except Exception as failure:  # An architecture can fail to fit in any way; the next engine is tried.
             reasons.append(f"{name}: {type(failure).__name__}: {str(failure)[:120]}")
         if isinstance(engine, SharedEngine):
             engine.release()
-    return plain, "; ".join(reasons)
+    return plain, "; ".join(dict.fromkeys(reasons))
 
 
 def rounding_tolerance(model: Any, logits: Tensor) -> float:

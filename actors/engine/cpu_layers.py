@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import silu
 
-from actors.engine.attention import current
+from actors.engine.attention import Window, current
+from actors.engine.kernels import Variant
 from actors.engine.packed_linear import can_pack, packed
 
 _LLAMA_LAYERS = {"LlamaDecoderLayer", "MistralDecoderLayer", "Qwen2DecoderLayer"}  # All compute the same.
@@ -46,18 +47,25 @@ class _LlamaLayer:
         self.gate_up = _joined(mlp.gate_proj, mlp.up_proj)
         self.down = _joined(mlp.down_proj)
 
-    def __call__(self, hidden: Tensor, position_embeddings: tuple[Tensor, Tensor], **_: Any) -> Tensor:
-        hidden = self._attend(_normed(hidden, self.norms[0]), *position_embeddings).add_(hidden)
+    def __call__(
+        self,
+        hidden: Tensor,
+        position_embeddings: tuple[Tensor, Tensor],
+        attention_mask: Window | None,
+        **_: Any,
+    ) -> Tensor:
+        variant = Variant(self.attention.scaling, attention_mask and attention_mask.size)
+        hidden = self._attend(_normed(hidden, self.norms[0]), *position_embeddings, variant).add_(hidden)
         gate, up = self.gate_up(_normed(hidden, self.norms[1])).chunk(2, -1)
         return self.down(silu(gate).mul_(up)).add_(hidden)
 
-    def _attend(self, hidden: Tensor, cos: Tensor, sin: Tensor) -> Tensor:
+    def _attend(self, hidden: Tensor, cos: Tensor, sin: Tensor, variant: Variant) -> Tensor:
         qkv = self.qkv(hidden).unflatten(-1, (-1, self.dim))  # [batch, tokens, heads + 2 × kv heads, dim]
         qk, value = qkv.split([self.heads + self.kv_heads, self.kv_heads], 2)
         turn = torch.complex(*(part[:, :, None, : self.dim // 2].float() for part in (cos, sin)))
         qk = (qk.float().view(torch.complex64) * turn).view(torch.float32).to(qk.dtype)
         query, key = qk.transpose(1, 2).split([self.heads, self.kv_heads], 1)
-        mixed = current.get()(self.attention, query, key, value.transpose(1, 2), self.attention.scaling)
+        mixed = current.get()(self.attention, query, key, value.transpose(1, 2), variant)
         return self.out(mixed.flatten(2))
 
 

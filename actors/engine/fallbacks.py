@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 from transformers.modeling_outputs import BaseModelOutput
 
-from actors.engine.interface import Prefill, Step, padded
+from actors.engine.interface import Engine, Prefill, Step, padded
 from actors.models.architecture import prompt_type
 
 
@@ -28,10 +28,10 @@ def prompt_marks(model: Any, ids: Tensor, prompt_length: int) -> dict[str, Tenso
     return {"token_type_ids": types}
 
 
-class CacheEngine:
+class CacheEngine(Engine):
     """The model's ordinary cache: each prompt is read once, then copied for every node."""
 
-    name = "cache"
+    name, joins = "cache", False
 
     def __init__(self, model: Any, start: Sequence[int]) -> None:
         self.model, self.start = model, list(start)
@@ -79,10 +79,10 @@ class CacheEngine:
         return self.model(input_ids=ids, **arguments, **last_logits_only(self.model))
 
 
-class PlainEngine:
+class PlainEngine(Engine):
     """A whole forward pass at every step, with no cache or padding: the reference, and the last resort."""
 
-    name = "plain"
+    name, joins = "plain", False
 
     def __init__(self, model: Any, start: Sequence[int]) -> None:
         self.model, self.start = model, list(start)

@@ -1,17 +1,35 @@
 """A model replica that answers prompts many times, in batches that fit its memory."""
 
 import copy
-import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
 
+from actors.engine.answers import Answer, Row
+from actors.engine.batch import PROMPT_TOKENS_PER_ROW, Room
 from actors.engine.choice import choose_engine
-from actors.engine.decode import Answer, Row, decode
-from actors.models.memory import PROMPT_TOKENS_PER_ROW, auto_batch_rows, free_bytes, is_out_of_memory
+from actors.engine.decode import decode
+from actors.models.memory import free_bytes, is_out_of_memory, row_bytes
 from actors.models.stop_strings import StopStrings
 from actors.settings import Sampling, SpecialTokens
+
+# Beyond these the matrix products gain nothing more.
+_MOST_ROWS = {"cpu": 512, "cuda": 4096}
+_USABLE_MEMORY = 0.7
+_SHORT_ANSWER = 64  # tokens: the batch may have as many rows as would fit at this length
+_MOST_STEPS = 2**25  # in one call of the decode loop, which holds some numbers for each on the host
+
+
+def room_for(model: Any, shared: bool, input_tokens: int, new_tokens: int, free: float) -> Room:
+    per_token, working = row_bytes(model, input_tokens + new_tokens)
+    # An ordinary cache holds the prompt in every row, and is copied as it grows.
+    cached = (
+        min(new_tokens, _SHORT_ANSWER) + PROMPT_TOKENS_PER_ROW if shared else 2 * (input_tokens + new_tokens)
+    )
+    usable = _USABLE_MEMORY * free
+    rows = max(1, min(int(usable / (per_token * cached + working)), _MOST_ROWS.get(model.device.type, 512)))
+    return Room(rows, max(1, (usable - rows * working) / per_token)) if shared else Room(rows)
 
 
 class Generator:
@@ -30,9 +48,13 @@ class Generator:
             model, special.start, longest_input + sampling.max_new_tokens
         )
         free = free_bytes(model.device, gpus, torch.get_num_threads())
-        self.batch_rows = batch_rows or auto_batch_rows(
-            model, self.engine.name == "shared", longest_input, sampling.max_new_tokens, free
-        )
+        sizes = self.engine.name == "shared", longest_input, sampling.max_new_tokens
+        self.room = Room(batch_rows) if batch_rows else room_for(model, *sizes, free)
+
+    @property
+    def batch_rows(self) -> int:
+        """As many as fit at the length that answers have had so far."""
+        return self.room.usual_rows(self.sampling.max_new_tokens)
 
     def starting_from(self, special: SpecialTokens) -> "Generator":
         """The same weights with other start tokens, as for another target language."""
@@ -42,7 +64,8 @@ class Generator:
         return other
 
     def halve_batch(self, rows: int | None = None) -> None:
-        self.batch_rows = max(1, (rows or self.batch_rows) // 2)
+        self.room.rows = max(1, (rows or self.room.rows) // 2)
+        self.room.tokens /= 2
 
     @torch.inference_mode()
     def generate(
@@ -50,52 +73,21 @@ class Generator:
     ) -> list[Answer]:
         """An answer for each row. A row's tokens depend on its seed, and not on how the rows are batched."""
         answers: dict[int, Answer] = {}
-        while True:
+        waiting = sorted(range(len(rows)), key=lambda n: (len(inputs[rows[n].prompt]), rows[n].prompt))
+        while waiting:
+            part = waiting[: max(self.room.rows, _MOST_STEPS // self.sampling.max_new_tokens)]
+            settings = self.sampling, self.special.ends, self.room, share, self.stops
             try:
-                for group in self._groups(inputs, rows, [n for n in range(len(rows)) if n not in answers]):
-                    self._answer(inputs, rows, group, answers, share)
-                return [answers[number] for number in range(len(rows))]
+                answers.update(
+                    zip(part, decode(self.engine, inputs, [rows[n] for n in part], *settings), strict=True)
+                )
+                del waiting[: len(part)]
+                continue
             except (RuntimeError, MemoryError) as error:
-                rows_tried = min(self.batch_rows, len(rows) - len(answers))
+                rows_tried = min(self.room.rows, len(part))
                 if not is_out_of_memory(error) or rows_tried == 1:
                     raise
                 self.halve_batch(rows_tried)
             # Outside the handler, whose traceback holds on to the failed batch's tensors.
             torch.cuda.empty_cache()
-
-    def _groups(
-        self, inputs: Sequence[Sequence[int]], rows: Sequence[Row], wanted: list[int]
-    ) -> Iterator[list[int]]:
-        """The rows to prefill together: as many whole prompts as fill a batch, of like length."""
-        by_prompt: dict[int, list[int]] = {}
-        for number in wanted:
-            by_prompt.setdefault(rows[number].prompt, []).append(number)
-        group: list[int] = []
-        prompts = 0
-        for prompt in sorted(by_prompt, key=lambda prompt: len(inputs[prompt])):
-            too_many_rows = len(group) + len(by_prompt[prompt]) > self.batch_rows
-            too_many_tokens = (prompts + 1) * len(inputs[prompt]) > self.batch_rows * PROMPT_TOKENS_PER_ROW
-            if group and (too_many_rows or too_many_tokens):
-                yield group
-                group, prompts = [], 0
-            group, prompts = group + by_prompt[prompt], prompts + 1
-        if group:
-            yield group
-
-    def _answer(
-        self,
-        inputs: Sequence[Sequence[int]],
-        rows: Sequence[Row],
-        group: list[int],
-        answers: dict[int, Answer],
-        share: bool,
-    ) -> None:
-        places = {prompt: place for place, prompt in enumerate(dict.fromkeys(rows[n].prompt for n in group))}
-        prefill = self.engine.prefill([inputs[prompt] for prompt in places])
-        prefixes = [self.special.start or inputs[prompt] for prompt in places]
-        size = math.ceil(len(group) / math.ceil(len(group) / self.batch_rows))
-        for first in range(0, len(group), size):
-            numbers = group[first : first + size]
-            batch = [Row(places[rows[n].prompt], rows[n].mark, rows[n].seed) for n in numbers]
-            done = decode(prefill, prefixes, batch, self.sampling, self.special.ends, share, self.stops)
-            answers.update(zip(numbers, done, strict=True))
+        return [answers[number] for number in range(len(rows))]

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -20,11 +20,23 @@ class Prefill:
     branch: Callable[[int, int], Step]  # (most nodes, most steps) -> Step
 
 
+class Move(NamedTuple):
+    step: Step
+    parents: list[int]
+    tokens: list[int]
+
+
 class Engine(Protocol):
     name: str
+    joins: bool  # Whether one forward pass can serve several moves, so that a batch can be refilled.
     start: list[int]  # an encoder-decoder's start and forced tokens
 
     def prefill(self, inputs: Sequence[Sequence[int]]) -> Prefill: ...
+
+    def step(self, moves: Sequence[Move]) -> Tensor:
+        """The logits of all their nodes."""
+        ((step, parents, tokens),) = moves
+        return step(parents, tokens)
 
 
 def padded(rows: Sequence[Sequence[int]], device: Any, left: bool = False) -> tuple[Tensor, Tensor]:

@@ -10,11 +10,6 @@ import torch
 from actors.models.allowance import free_memory, usable_cpus
 from actors.models.architecture import layer_configs, skeleton, text_config
 
-# A batch may hold this many prompt tokens for each of its rows (and always one whole prompt).
-PROMPT_TOKENS_PER_ROW = 32
-# Beyond these the matrix products gain nothing more.
-_MOST_ROWS = {"cpu": 512, "cuda": 4096}
-
 
 def describe_size(config: Any, dtype: str, new_tokens: int) -> str:
     """What a replica needs, from the model's shape alone."""
@@ -48,14 +43,11 @@ def _head_size(layer: Any) -> int:
     return getattr(layer, "head_dim", None) or getattr(layer, "hidden_size", 0) // _heads(layer)
 
 
-def auto_batch_rows(model: Any, shared: bool, input_tokens: int, new_tokens: int, free_bytes: float) -> int:
+def row_bytes(model: Any, tokens: int) -> tuple[int, int]:
+    """What a row needs for each cached token, and for a step's logits and attention over so many."""
     heads = max(map(_heads, layer_configs(model.config)))
-    cache_per_token = _cached_numbers(model.config) * model.dtype.itemsize
-    # An ordinary cache holds the prompt in every row, and is copied as it grows.
-    cached_tokens = new_tokens + PROMPT_TOKENS_PER_ROW if shared else 2 * (input_tokens + new_tokens)
-    working = 32 * text_config(model.config).vocab_size + 16 * heads * (input_tokens + new_tokens)
-    rows = int(0.7 * free_bytes / (cache_per_token * cached_tokens + working))
-    return max(1, min(rows, _MOST_ROWS.get(model.device.type, 512)))
+    working = 32 * text_config(model.config).vocab_size + 16 * heads * tokens
+    return max(1, _cached_numbers(model.config)) * model.dtype.itemsize, working
 
 
 def free_bytes(device: torch.device, gpus: float, cpus: float) -> float:

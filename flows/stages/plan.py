@@ -149,11 +149,12 @@ def _same_texts(prompts: list[Prompt], kept: list[Prompt], data: Data) -> bool:
 
 
 def shard_layout(record: Record, gpus: bool, replicas: int) -> Layout:
-    """By default a shard fills one batch, but no replica is left without a shard."""
+    """By default a shard fills a batch, or four if answers can end early, but each replica gets one."""
     spec, prompts = record.spec, record.layout.prompts
     per_shard = spec.resources.prompts_per_shard
     if per_shard == "auto":
-        filling = (4096 if gpus else 512) // (len(record.arms) * spec.sampling.samples)
+        batches = 4 if spec.sampling.min_new_tokens < spec.sampling.max_new_tokens else 1
+        filling = batches * (4096 if gpus else 512) // (len(record.arms) * spec.sampling.samples)
         per_shard = max(1, min(filling, math.ceil(prompts / replicas)))
     return Layout.of(prompts, per_shard, spec.sampling.samples)
 

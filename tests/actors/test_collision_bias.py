@@ -10,8 +10,11 @@ import itertools
 import numpy as np
 import pytest
 import torch
+from table_models import OnePrefill
 
-from actors.engine.decode import Row, decode
+from actors.engine.answers import Row
+from actors.engine.batch import Room
+from actors.engine.decode import decode
 from actors.engine.interface import Prefill
 from actors.settings import Sampling
 from wmcore import Watermark, collisions
@@ -71,7 +74,7 @@ def estimated(spec, secrets=120, samples=12):
     prefill = Prefill(logits[END:], lambda *most: lambda parents, tokens: logits[tokens])
     marks = [mark.with_secret(b"%d" % secret) for secret in range(secrets)]
     rows = [Row(0, marks[number // samples], number) for number in range(secrets * samples)]
-    answers = decode(prefill, [[END] * 4], rows, Sampling(STEPS, top_k=0), [END])
+    answers = decode(OnePrefill(prefill), [[END] * 4], rows, Sampling(STEPS, top_k=0), [END], Room(len(rows)))
     groups = [answers[start : start + samples] for start in range(0, len(rows), samples)]
     sums = [
         sum(collisions.collision_sums([a.keys for a in group], [a.shifts for a in group])) for group in groups

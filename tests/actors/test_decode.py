@@ -7,16 +7,13 @@ import pytest
 import torch
 import transformers
 from tiny_models import IDS, LLAMA, make_model, sentence
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from actors.engine import attention as shared_attention
-from actors.engine import cpu_layers
-from actors.engine.decode import Row, decode
+from actors.engine import cpu_layers, kernels
+from actors.engine.answers import Row
 from actors.engine.generator import Generator
-from actors.engine.interface import Prefill
 from actors.engine.packed_linear import can_pack
 from actors.models.checkpoint import Checkpoint
-from actors.models.memory import auto_batch_rows
 from actors.models.prompting import Prompter
 from actors.settings import Framing, Sampling, SpecialTokens
 from wmcore import Watermark
@@ -27,8 +24,9 @@ PATHS = {
     "bart": "shared",
     "mbart": "shared",
     "t5": "cache",
-    "sliding window": "cache",
-    "soft-capping": "cache",
+    "sliding window": "shared",
+    "soft-capping": "shared",
+    "sinks": "shared",
     "rescaled positions": "plain",
     "alibi": "cache",
     "recurrent": "cache",
@@ -88,13 +86,23 @@ def test_logits_equal_a_plain_forward_pass(tiny, family):
     assert worst_logit_error(generator, inputs, Checkpoint.find(str(tiny(family))).model()) < 2e-4
 
 
-@pytest.mark.parametrize("family", ["llama", "bart"])
+@pytest.mark.parametrize("family", ["llama", "bart", "sliding window", "sinks"])
 def test_the_attention_and_layers_used_on_gpus_give_the_same_logits(tiny, family, monkeypatch):
     monkeypatch.setattr(cpu_layers, "can_pack", lambda model: False)
-    monkeypatch.setattr(shared_attention, "_attend", shared_attention.attend_by_products)
+    monkeypatch.setattr(kernels, "fused", kernels.by_products)
+    monkeypatch.setattr(kernels, "_QUERY_BLOCK", 4)
     generator, inputs = load(tiny(family), Sampling(16))
     assert generator.engine.name == "shared"
     assert worst_logit_error(generator, inputs, Checkpoint.find(str(tiny(family))).model()) < 2e-4
+
+
+def test_cudas_fused_attention_is_called_with_shapes_that_it_takes():
+    """Torch's own shape function for that kernel runs on `meta`. The kernel itself has not been run."""
+    query, key, mask = (
+        torch.empty(shape, device="meta") for shape in ((2, 4, 3, 8), (2, 4, 21, 8), (2, 1, 1, 21))
+    )
+    out, log_mass = kernels.fused(query, key, key, kernels.Variant(1.0), mask)
+    assert (out.shape, log_mass.shape) == (query.shape, query.shape[:3])
 
 
 YARN = {"rope_type": "yarn", "rope_theta": 100.0, "factor": 4.0, "original_max_position_embeddings": 256}
@@ -126,8 +134,7 @@ def test_fused_layers_give_the_models_logits(model_type, shape, fused, dtype, to
 
 
 def test_a_wrong_fast_path_is_caught_at_the_start(tiny, monkeypatch):
-    right = shared_attention._attend
-    monkeypatch.setattr(shared_attention, "_attend", lambda q, k, v, scale, mask: right(q, k, v, scale, None))
+    monkeypatch.setattr(kernels, "fused", lambda *parts: kernels.by_products(*parts[:-1], None))
     generator, inputs = load(tiny("llama"), Sampling(16))
     assert generator.engine.name == "cache"
     assert "shared: logits differ" in generator.fallback_reason
@@ -145,7 +152,7 @@ def test_tokens_do_not_depend_on_batching_and_log_probabilities_are_the_models(t
     answers = generator.generate(inputs, rows)
     assert [a.tokens for a in generator.generate(inputs, rows, share=False)] == [a.tokens for a in answers]
     for batch_rows in (1, 5, 24):
-        generator.batch_rows = batch_rows
+        generator.room.rows = batch_rows
         assert [a.tokens for a in generator.generate(inputs, rows)] == [a.tokens for a in answers]
     model = Checkpoint.find(str(tiny(family))).model()
     for row, answer in zip(rows, answers, strict=True):
@@ -196,7 +203,7 @@ def test_the_cache_holds_a_prompt_once(tiny, family, monkeypatch):
 
 
 def test_a_row_that_finishes_costs_the_copy_of_one_suffix():
-    suffixes = shared_attention.Suffixes(shared_attention.Prompts([3], None, "cpu"), 100, 32, "cpu")
+    suffixes = shared_attention.Suffixes(shared_attention.Prompts([3], None, kernels.fused), 100, 32, "cpu")
     for parents in ([0] * 100, *[list(range(100))] * 15):
         suffixes.extend(parents)
     held = suffixes.held["layer"] = torch.randn(2, 100, 4, 32, 64)
@@ -221,43 +228,8 @@ def test_out_of_memory_halves_the_batch_and_keeps_the_samples(tiny):
     assert generator.batch_rows == 9
 
 
-def test_auto_batch_rows_follows_memory_and_shape(tiny):
-    model = Checkpoint.find(str(tiny("llama"))).model()
-    small, double = (auto_batch_rows(model, True, 500, 100, free) for free in (2e7, 4e7))
-    assert double in (2 * small, 2 * small + 1)
-    assert auto_batch_rows(model, False, 500, 100, 2e7) < small / 3
-    assert auto_batch_rows(model, True, 500, 100, 0) == 1
-
-
 def test_logits_that_are_not_finite_stop_the_run(tiny):
     generator, inputs = load(tiny("llama"), Sampling(4))
     generator.model.model.norm.weight[5] = torch.nan
     with pytest.raises(FloatingPointError):
         generator.generate(inputs, [Row(0, None, 0)])
-
-
-def test_a_step_stays_on_the_device_but_for_one_transfer(monkeypatch):
-    """On `meta` any other read of a value raises, and any tensor made on the CPU shows."""
-    transfers, devices = [], set()
-
-    def to_host(tensor):
-        transfers.append(tuple(tensor.shape))
-        return [[7.0] * tensor.shape[1]] * 3
-
-    class Watch(TorchDispatchMode):
-        def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-            result = function(*args, **(kwargs or {}))
-            if isinstance(result, torch.Tensor) and function is not torch.ops.aten.lift_fresh.default:
-                devices.add(result.device.type)
-            return result
-
-    def logits(count):
-        return torch.empty(count, 300, device="meta")
-
-    monkeypatch.setattr(torch.Tensor, "tolist", to_host)
-    prefill = Prefill(logits(1), lambda nodes, steps: lambda parents, tokens: logits(len(parents)))
-    rows = rows_for([0])
-    with Watch():
-        decode(prefill, [[5, 6]], rows, Sampling(4, min_new_tokens=2), [2])
-    assert transfers == [(3, len(rows))] * 4
-    assert devices == {"meta"}

@@ -7,7 +7,7 @@ import torch
 import transformers as hf
 from tiny_models import IDS, LLAMA, edit_json, make_tokenizer, save_tiny, sentence
 
-from actors.engine.decode import Row
+from actors.engine.answers import Row
 from actors.engine.generator import Generator
 from actors.judge import Judge
 from actors.models.checkpoint import Checkpoint
@@ -48,12 +48,12 @@ def with_images(text, vision=VISION):
 
 
 FAMILIES = {
-    "gemma3_text": (MIXED | {"sliding_window": 6}, "cache"),
-    "gemma3": (with_images(MIXED), "shared"),
+    "gemma3_text": (MIXED | {"sliding_window": 6}, "shared"),
+    "gemma3": (with_images(MIXED | {"sliding_window": 6}), "shared"),
     "gemma3n_text": (GEMMA3N, "shared"),
     "gemma4_text": (GEMMA4, "shared"),
     "gemma4": ({"text_config": GEMMA4}, "shared"),
-    "gpt_oss": (EXPERTS, "cache"),
+    "gpt_oss": (EXPERTS, "shared"),
     "llama4": (
         with_images(
             EXPERTS | {"intermediate_size_mlp": 32},

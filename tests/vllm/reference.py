@@ -13,7 +13,7 @@ from vllm.v1.watermarking.factory import create_watermarker
 from vllm.v1.watermarking.gpu_sampler import GPUWatermarkSampler
 from wm_vllm_cases import TEMPERATURE, case_logits
 
-VECTORS = Path(__file__).parents[1] / "wm_vllm_vectors.jsonl"
+VECTORS = Path(__file__).parents[1] / "data/vllm-vectors.jsonl"
 ALGORITHMS, SCOPES = ("gumbel", "dual_key_gumbel"), ("single_turn", "none", "all")
 
 

@@ -13,7 +13,7 @@ import transformers as hf
 from scipy import stats
 from wm_support import logits, mark
 
-from actors.engine.decode import Row
+from actors.engine.answers import Row
 from actors.engine.generator import Generator
 from actors.settings import Sampling, SpecialTokens
 from wmcore import InputError, Watermark

@@ -84,7 +84,9 @@ class DeviceLog(TorchDispatchMode):
 
     def __torch_dispatch__(self, func, types, args=(), kwargs=None):
         result = func(*args, **(kwargs or {}))
-        tensors = [leaf for leaf in tree_leaves((args, result)) if isinstance(leaf, torch.Tensor)]
+        uploading = func in (torch.ops.aten._to_copy.default, torch.ops.aten.lift_fresh.default)
+        seen = (result if func is torch.ops.aten._to_copy.default else ()) if uploading else (args, result)
+        tensors = [leaf for leaf in tree_leaves(seen) if isinstance(leaf, torch.Tensor)]
         self.devices |= {tensor.device.type for tensor in tensors}
         return result
 
@@ -119,6 +121,32 @@ def test_a_context_is_used_once_per_generation(rule, skipped):
         assert (
             second.tokens[0] == Sampler(None, [1], [[]]).draw([0], 1, dist.select(torch.tensor([0]))).tokens
         )
+
+
+@pytest.mark.parametrize("top_k", [40, 0])
+def test_many_arms_in_one_draw_get_the_tokens_of_each_alone(top_k):
+    grids = {"beta": ("beta", (0, 0.3)), "soft": ("delta", (0.5, 3)), "dipmark": ("alpha", (0.1, 0.45))}
+    marks = [None] + [
+        mark(rule, secret, keys=keys, **settings)
+        for rule in RULES
+        for settings in ([{grids[rule][0]: x} for x in grids[rule][1]] if rule in grids else [{}])
+        for keys, secret in (("ngram", b"a"), ("position", b"a"), ("fixed", b"b"))
+    ]
+    marks += [mark("soft", gamma=0.1, ngram=0), mark("gumbel", ngram=2, pool=9)]
+    rows, prefixes = range(len(marks)), [[7] * (row % 8) for row in range(len(marks))]
+    together = Sampler(marks, rows, prefixes)
+    alone = [Sampler(marks[row], [row], [prefixes[row]]) for row in rows]
+    for step in range(4):
+        dist = Distribution.from_logits(logits(len(marks), WIDE).roll(step, 0), 1.0, top_k)
+        found = together.draw(rows, step, dist)
+        expected = [alone[row].draw([0], step, dist.select(torch.tensor([row]))) for row in rows]
+        assert found.tokens.tolist() == [one.tokens.item() for one in expected]
+        assert found.keys == [one.keys[0] for one in expected]
+        measures = torch.cat([one.measures for one in expected])
+        assert torch.allclose(found.measures, measures, atol=1e-5, equal_nan=True)
+        together.advance(rows, [7] * len(marks))
+        for sampler in alone:
+            sampler.advance([0], [7])
 
 
 def test_offsets_and_members_are_uniform_and_independent_and_the_ring_ends():

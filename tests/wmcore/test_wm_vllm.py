@@ -17,7 +17,9 @@ from wmcore.distribution import Distribution
 from wmcore.laws import TwoExponentials
 from wmcore.samplers import sampler_for
 
-CASES = list(map(json.loads, (Path(__file__).parent / "wm_vllm_vectors.jsonl").read_text().splitlines()))
+CASES = list(
+    map(json.loads, (Path(__file__).parents[1] / "data/vllm-vectors.jsonl").read_text().splitlines())
+)
 
 
 @pytest.mark.parametrize("case", CASES)

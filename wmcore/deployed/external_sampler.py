@@ -10,6 +10,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from wmcore.deployed.device import usable_device
@@ -18,11 +19,13 @@ from wmcore.deployed.user_code import options_for
 from wmcore.distribution import Distribution
 from wmcore.errors import InputError
 from wmcore.keyed_rule import KeyedRule
-from wmcore.randomness import derive
+from wmcore.keys import Histories
+from wmcore.randomness import Ints, derive
+from wmcore.ranks import upload
 from wmcore.sampler import Draw, Sampler
 from wmcore.step import Step
 
-_PROCESSOR_STREAM = 0  # A Step numbers its own streams from 1.
+_PROCESSOR_STREAM = 0  # A Step numbers its fresh streams from 1.
 _ROUNDING = 1e-5  # A smaller total variation is float32's doing, and the step was left as it was.
 
 
@@ -41,7 +44,8 @@ class ExternalSampler(Sampler):
         prefixes: Sequence[Sequence[int]],
         sampling: tuple[float, int, float],
     ) -> None:
-        super().__init__(mark, seeds, prefixes)
+        self._histories = Histories(prefixes)
+        super().__init__(None, seeds, prefixes, self._histories)
         assert isinstance(mark.rule, External)
         self._rule, self._secret, self._sampling = mark.rule, mark.secret, sampling
         self._factory, self._is_ready = mark.rule.processor.load(), mark.rule.is_ready
@@ -53,26 +57,36 @@ class ExternalSampler(Sampler):
             self._device = usable_device(mark.rule.device)
         self._processors: dict[int, Any] = {}
         self._arguments: dict[str, Any] = {}
-        self._next_steps = [0] * len(seeds)
+        self._next_steps = np.zeros(len(seeds), np.int64)
         self._original: Any = None  # The factory's first result. It is never run, so it stays as it was made.
 
-    def draw(self, rows: Sequence[int], step: int, dist: Distribution, logits: Tensor | None = None) -> Draw:
+    def draw(
+        self,
+        rows: ArrayLike,
+        steps: ArrayLike,
+        dist: Distribution,
+        logits: Tensor | None = None,
+        nodes: Ints | None = None,
+    ) -> Draw:
         assert logits is not None
-        if not rows:
-            return super().draw(rows, step, dist)
-        if any(self._next_steps[row] != step for row in rows):
+        rows, steps, nodes = self._as_arrays(rows, steps, dist, nodes)
+        if not len(rows):
+            return super().draw(rows, steps, dist, nodes=nodes)
+        if (self._next_steps[rows] != steps).any():
             raise InputError(
                 "an external processor may keep state, so it cannot go back over rejected draft tokens; "
                 "use it without assistant_model and prompt_lookup_num_tokens"
             )
-        seeds, p = derive(self._seeds[list(rows)], step), dist.dense(logits.shape[1])
+        index = upload(nodes, logits.device)
+        dist, logits = dist.select(index), logits[index]
+        seeds, p = derive(self._seeds[rows], steps), dist.dense(logits.shape[1])
         given = logits.to(torch.float32, copy=True)  # A processor may write into it.
         if self._rule.after_truncation:
             given = given.div_(self._sampling[0]).masked_fill_(p == 0, -math.inf)
         with _global_generators_restored(logits.device):
             for at, seed in enumerate(derive(seeds, _PROCESSOR_STREAM).tolist()):
                 _seed_global_generators(seed, logits.device)
-                given[at] = self._process(rows[at], given[at : at + 1].clone(), seed)
+                given[at] = self._process(int(rows[at]), given[at : at + 1].clone(), seed)
                 self._next_steps[rows[at]] += 1
         given.masked_fill_(logits == -math.inf, -math.inf)  # Forbidden tokens stay forbidden.
         if not dist.probs.isfinite().all():
@@ -83,14 +97,20 @@ class ExternalSampler(Sampler):
         tokens = keyed.token_at(Step(keyed, np.zeros_like(seeds), seeds).sample(keyed.probs))[:, 0]
         variation = (keyed.dense(logits.shape[1]) - p).abs().sum(1).float() / 2
         variation.masked_fill_(variation < _ROUNDING, 0)
-        return Draw(tokens, variation, [None] * len(rows))
+        return Draw(tokens, torch.nn.functional.pad(variation[:, None], (0, 2)), *self._keys.at(rows, steps))
+
+    def restart(self, rows: Ints) -> None:
+        super().restart(rows)
+        self._next_steps[rows] = 0
+        for row in () if self._rule.share_state else rows.tolist():
+            self._processors.pop(row, None)
 
     def _process(self, row: int, scores: Tensor, seed: int) -> Tensor:
         owner = 0 if self._rule.share_state else row
         if owner not in self._processors:
             self._processors[owner] = self._new_processor(scores, seed)
         device = self._device or scores.device
-        ids = torch.tensor([self._histories[row].tokens], dtype=torch.int64, device=device)
+        ids = torch.tensor([self._histories.tokens[row]], dtype=torch.int64, device=device)
         result = self._processors[owner](ids, scores.to(device))
         if not isinstance(result, Tensor) or result.shape != scores.shape:
             raise InputError(f"the external processor must return scores of the shape {list(scores.shape)}")

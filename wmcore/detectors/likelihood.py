@@ -14,7 +14,7 @@ from wmcore.distribution import Distribution
 from wmcore.errors import InputError
 from wmcore.keyed_rule import KeyedRule
 from wmcore.randomness import Floats, Ints, Words, hash_contexts, member_words
-from wmcore.schemes import Fixed, History
+from wmcore.schemes import Fixed, Ngram, Position
 from wmcore.step import Step
 
 # A ratio x counts as floor + (1 − floor)·x. That clips its log from below and keeps its mean, so an
@@ -63,12 +63,14 @@ def _keys(mark: KeyedRule, text: Ints, prefix: Ints) -> tuple[Ints, Words]:
         ring = mark.scheme.ring(mark.secret)
         places = np.arange(min(len(text), len(ring)))
         return places, np.lib.stride_tricks.sliding_window_view(np.tile(ring, 2), len(ring))[: len(places)]
-    history = History(prefix.tolist())
+    assert isinstance(mark.scheme, Ngram | Position)
+    if isinstance(mark.scheme, Ngram):
+        contexts = mark.scheme.contexts(prefix.tolist(), text.tolist())
+    else:
+        contexts = mark.scheme.contexts(len(text))
     first: dict[bytes, int] = {}
-    for step, token in enumerate(text.tolist()):
-        if (context := mark.scheme.context(history, step)) is not None:
-            first.setdefault(context, step)
-        history.tokens.append(token)
+    for step, context in enumerate(contexts):
+        first.setdefault(context, step)
     keys = hash_contexts(mark.secret, mark.scheme.label, first)
     return np.array(list(first.values()), np.int64), keys[:, None]
 

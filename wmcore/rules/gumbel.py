@@ -25,6 +25,7 @@ class Gumbel(Rule):
         return step.point_mass(step.race())
 
     def draw(self, step: Step) -> tuple[Tensor, Tensor]:
+        step.certain = True
         column = step.race()
         return column, 1 - step.p.gather(1, column)
 

@@ -26,6 +26,7 @@ class Inverse(Rule):
         return step.point_mass(step.quantile(step.r)[0])
 
     def draw(self, step: Step) -> tuple[Tensor, Tensor]:
+        step.certain = True
         column, _, _ = step.quantile(step.r)
         return column, 1 - step.p.gather(1, column)
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -25,6 +26,7 @@ class Soft(Rule):
     gamma: float = 0.5
     distortion_free = False
     default_repeats = "reuse"
+    _per_row = ("_level", "_factor", "_gain")
 
     def __post_init__(self) -> None:
         if not 0 <= self.delta <= 50:
@@ -33,8 +35,8 @@ class Soft(Rule):
             raise InputError(f"gamma must be at least 0.000001 and below 1, not {self.gamma}")
 
     def draw(self, step: Step) -> tuple[Tensor, Tensor]:
-        column, green = step.favour(1 - self.gamma, math.exp(-self.delta))
-        boosted = math.expm1(self.delta) * green
+        column, green = step.favour(self._level, self._factor)
+        boosted = self._gain * green
         return column, boosted * (1 - green).clamp(min=0) / (1 + boosted)
 
     def score(self, token: Keyed) -> Floats:
@@ -42,3 +44,15 @@ class Soft(Rule):
 
     def null(self) -> Binomial:
         return Binomial(self.gamma)
+
+    @cached_property
+    def _level(self) -> float:
+        return 1 - self.gamma
+
+    @cached_property
+    def _factor(self) -> float:
+        return math.exp(-self.delta)
+
+    @cached_property
+    def _gain(self) -> float:
+        return math.expm1(self.delta)

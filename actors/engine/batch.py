@@ -1,0 +1,182 @@
+"""Which rows are in the batch: new ones join as others end, within the memory that there is.
+
+A *cohort* is the rows that joined together, and so are equally long. A *node* is a distinct prompt and
+continuation in a cohort. Rows that have drawn the same tokens share a node, and so one forward pass.
+"""
+
+import math
+from collections import deque
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from actors.engine.answers import Row
+from actors.engine.interface import Engine, Move, Prefill, Step
+from wmcore.keys import Flags
+from wmcore.randomness import Ints
+
+# One prefill may read this many prompt tokens for each row of the batch, and always one whole prompt.
+PROMPT_TOKENS_PER_ROW = 32
+# Each cohort has attention calls of its own. So a new one waits until this share of the batch is free, and
+# for more as their number nears the limit.
+_LEAST_FREE, _MOST_COHORTS = 1 / 4, 16
+
+
+@dataclass
+class Room:
+    """The rows and cached tokens that a batch may hold, and what answers have needed so far."""
+
+    rows: int
+    tokens: float = math.inf
+    drawn: int = 0
+    ended: int = 0
+
+    def usual_length(self, most: int) -> float:
+        """It starts at the limit, and nears the answers' mean length as they end."""
+        return min(most, (self.drawn + most) / (self.ended + 1))
+
+    def usual_rows(self, most: int) -> int:
+        return max(1, int(min(self.rows, self.tokens / (self.usual_length(most) + PROMPT_TOKENS_PER_ROW))))
+
+
+@dataclass
+class _Cohort:
+    step: Step
+    rows: Ints
+    nodes: Ints
+    tokens: Ints  # The last of each row.
+    length: int = 0
+
+    def keep(self, rows: Flags | slice) -> None:
+        self.rows, self.nodes, self.tokens = self.rows[rows], self.nodes[rows], self.tokens[rows]
+
+    def move(self, share: bool) -> Move:
+        """As many children as possible take their parent's place, which saves copying its cache."""
+        labels = self.nodes << 32 | (self.tokens if share else np.arange(len(self.rows)))
+        _, first, child_of = np.unique(labels, return_index=True, return_inverse=True)
+        parents = self.nodes[first]
+        heirs = (np.diff(parents, prepend=-1) > 0) & (parents < len(parents))
+        places = parents.copy()
+        places[~heirs] = np.setdiff1d(np.arange(len(parents)), parents[heirs], assume_unique=True)
+        self.nodes, order = places[child_of], first[places.argsort()]
+        return Move(self.step, parents[places.argsort()].tolist(), self.tokens[order].tolist())
+
+
+class Batch:
+    """With `share` off, every row is a node of its own, which measures what sharing gains."""
+
+    def __init__(
+        self,
+        engine: Engine,
+        inputs: Sequence[Sequence[int]],
+        rows: Sequence[Row],
+        room: Room,
+        most: int,
+        share: bool,
+    ) -> None:
+        """`most` is the longest that an answer may be."""
+        self._engine, self._inputs, self._room, self._most, self._share = engine, inputs, room, most, share
+        self._prompt_of = np.array([row.prompt for row in rows], np.int64)
+        self._prompt_lengths = np.array(list(map(len, inputs)), np.int64)
+        self._waiting: deque[Ints] = deque(self._by_prompt(np.arange(len(rows))))
+        self._cohorts: list[_Cohort] = []
+        self._unfinished: tuple[int, Prefill] | None = None  # A prompt whose rows did not all fit.
+
+    def __bool__(self) -> bool:
+        return bool(self._waiting or self._cohorts)
+
+    def make_room(self) -> Ints:
+        """If answers have outgrown the memory, the youngest rows go back to wait. Returns those."""
+        dropped = [np.zeros(0, np.int64)]
+        while (excess := self._held(0) - self._room.tokens) > 0 and sum(
+            len(c.rows) for c in self._cohorts
+        ) > 1:
+            cohort = self._cohorts[-1]
+            kept = max(len(self._cohorts) == 1, len(cohort.rows) - math.ceil(excess / (cohort.length + 1)))
+            dropped.append(cohort.rows[kept:])
+            cohort.keep(slice(kept))
+            self._cohorts = [cohort for cohort in self._cohorts if len(cohort.rows)]
+        self._waiting.extend(self._by_prompt(rows := np.concatenate(dropped)))
+        return rows
+
+    def forward(self) -> tuple[Tensor, Ints, Ints, Ints]:
+        """Logits, and each live row's number, node and step. Nodes are in order of falling step."""
+        moves = [cohort.move(self._share) for cohort in self._cohorts]
+        counts, parts = [len(move.parents) for move in moves], []
+        if (first := self._admit()) is not None:
+            parts.append(first)
+            counts.append(len(first))
+        if moves:
+            parts.insert(0, self._engine.step(moves))
+        starts = np.cumsum([0, *counts])
+        return (
+            parts[0] if first is None else torch.cat(parts),  # A copy, since a prefill may serve again.
+            np.concatenate([cohort.rows for cohort in self._cohorts]),
+            np.concatenate(
+                [cohort.nodes + start for cohort, start in zip(self._cohorts, starts, strict=False)]
+            ),
+            np.concatenate([np.full(len(cohort.rows), cohort.length) for cohort in self._cohorts]),
+        )
+
+    def advance(self, tokens: Ints, going: Flags) -> None:
+        """Both are in the order of `forward`'s rows."""
+        self._room.drawn += len(tokens)
+        self._room.ended += len(tokens) - int(going.sum())
+        end = 0
+        for cohort in self._cohorts:
+            own = slice(end, end := end + len(cohort.rows))
+            cohort.tokens, cohort.length = tokens[own], cohort.length + 1
+            cohort.keep(going[own])
+        self._cohorts = [cohort for cohort in self._cohorts if len(cohort.rows)]
+
+    def _by_prompt(self, rows: Ints) -> list[Ints]:
+        """Shorter prompts first, so that those of a cohort are of like length."""
+        prompts = self._prompt_of[rows]
+        order = np.lexsort((prompts, self._prompt_lengths[prompts]))
+        return np.split(rows[order], np.flatnonzero(np.diff(prompts[order])) + 1) if len(rows) else []
+
+    def _held(self, least: float) -> float:
+        """Cached tokens after the next step, if every answer has at least `least`."""
+        if self._room.tokens == math.inf:
+            return 0
+        return sum(
+            len(cohort.rows) * max(cohort.length, least)
+            + self._prompt_lengths[np.unique(self._prompt_of[cohort.rows])].sum()
+            for cohort in self._cohorts
+        )
+
+    def _admit(self) -> Tensor | None:
+        """Adds a cohort if there is room for one, and returns its prompts' logits."""
+        if not self._waiting or (self._cohorts and not self._engine.joins):
+            return None
+        live, usual = sum(len(cohort.rows) for cohort in self._cohorts), self._room.usual_length(self._most)
+        free_tokens = self._room.tokens - self._held(usual)
+        free = int(min(self._room.rows - live, free_tokens / usual))
+        least = (live + free) * max(_LEAST_FREE, len(self._cohorts) / _MOST_COHORTS)
+        if self._cohorts and (free < 1 or (free < least and free < sum(map(len, self._waiting)))):
+            return None
+        groups, free = [self._waiting.popleft()], max(free, 1)
+        prompt = int(self._prompt_of[groups[0][0]])
+        prefill = self._unfinished[1] if self._unfinished and self._unfinished[0] == prompt else None
+        self._unfinished = None
+        if len(groups[0]) > free:
+            size = math.ceil(len(groups[0]) / math.ceil(len(groups[0]) / free))
+            self._waiting.appendleft(groups[0][size:])
+            groups, prefill = [groups[0][:size]], prefill or self._engine.prefill([self._inputs[prompt]])
+            self._unfinished = prompt, prefill
+        count = len(groups[0])
+        while self._waiting and not prefill:
+            count += len(self._waiting[0])
+            read = (len(groups) + 1) * self._prompt_lengths[self._prompt_of[self._waiting[0][0]]]
+            if count > free or read > min(
+                self._room.rows * PROMPT_TOKENS_PER_ROW, free_tokens - count * usual
+            ):
+                break
+            groups.append(self._waiting.popleft())
+        prefill = prefill or self._engine.prefill([self._inputs[self._prompt_of[own[0]]] for own in groups])
+        rows, nodes = np.concatenate(groups), np.repeat(np.arange(len(groups)), list(map(len, groups)))
+        self._cohorts.append(_Cohort(prefill.branch(len(rows), self._most - 1), rows, nodes, rows))
+        return prefill.logits

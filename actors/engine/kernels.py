@@ -1,0 +1,85 @@
+"""Attention that also gives the log of each query's softmax denominator, so that parts can be joined."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad, scaled_dot_product_attention
+
+_QUERY_BLOCK = 512
+_MASK_ALIGNMENT = 16  # CUDA's kernel wants each row of a mask to start at such a multiple.
+
+
+class Variant(NamedTuple):
+    scaling: float
+    window: int | None = None  # A token sees this many, itself included.
+    cap: float | None = None  # Scores become cap × tanh(score / cap).
+    sinks: Tensor | None = (
+        None  # For each head, a score that takes its share of the softmax but has no value.
+    )
+
+
+# (query, key, value, variant, additive mask) -> (output, log of the denominator). None of it is causal.
+Kernel = Callable[[Tensor, Tensor, Tensor, Variant, Tensor | None], tuple[Tensor, Tensor]]
+
+
+def fused(
+    query: Tensor, key: Tensor, value: Tensor, variant: Variant, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    """The kernels behind `scaled_dot_product_attention`, which itself does not return the denominator."""
+    if variant.cap:
+        return by_products(query, key, value, variant, mask)
+    if query.is_cpu:
+        kernel = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
+        return kernel(query, key, value, attn_mask=mask, scale=variant.scaling)
+    if mask is not None:
+        aligned = pad(mask, (0, -key.shape[2] % _MASK_ALIGNMENT))[..., : key.shape[2]]
+        mask = aligned.expand(*query.shape[:3], -1)
+    kernel = torch.ops.aten._scaled_dot_product_efficient_attention
+    out, log_mass, *_ = kernel(query, key, value, mask, True, scale=variant.scaling)
+    return out, log_mass[..., : query.shape[2]]
+
+
+def by_products(
+    query: Tensor, key: Tensor, value: Tensor, variant: Variant, mask: Tensor | None
+) -> tuple[Tensor, Tensor]:
+    scores = (query @ key.mT).float() * variant.scaling
+    if variant.cap:
+        scores.div_(variant.cap).tanh_().mul_(variant.cap)
+    if mask is not None:
+        scores += mask
+    log_mass = scores.logsumexp(-1, keepdim=True)
+    return (scores - log_mass).exp_().to(value.dtype) @ value, log_mass.squeeze(-1)
+
+
+def with_sinks(out: Tensor, log_mass: Tensor, sinks: Tensor) -> Tensor:
+    return out * torch.sigmoid(log_mass - sinks).unsqueeze(-1).to(out.dtype)
+
+
+def attend_at_once(
+    kernel: Kernel,
+    query: Tensor,
+    key: Tensor,
+    value: Tensor,
+    variant: Variant,
+    causal: bool,
+    mask: Tensor | None,
+) -> Tensor:
+    """For many queries of a sequence. Only a sequence that is not `causal` may have a mask."""
+    length, group = query.shape[2], query.shape[1] // key.shape[1]
+    window = min(variant.window or length, length)
+    if window == length and not variant.cap and variant.sinks is None:
+        options = {"is_causal": causal, "scale": variant.scaling, "enable_gqa": group > 1}
+        return scaled_dot_product_attention(query, key, value, mask, **options)  # type: ignore[arg-type]
+    key, value, outs = key.repeat_interleave(group, 1), value.repeat_interleave(group, 1), []
+    places = torch.arange(length, device=query.device)
+    for start in range(0, length, _QUERY_BLOCK):
+        asking, seen = slice(start, start + _QUERY_BLOCK), slice(None)
+        if causal:
+            seen = slice(max(0, start - window + 1), asking.stop)
+            distance = places[asking, None] - places[seen]
+            mask = torch.where((distance >= 0) & (distance < window), 0.0, -torch.inf).to(query.dtype)
+        out, log_mass = kernel(query[:, :, asking], key[:, :, seen], value[:, :, seen], variant, mask)
+        outs.append(out if variant.sinks is None else with_sinks(out, log_mass, variant.sinks[:, None]))
+    return torch.cat(outs, 2)
