@@ -48,8 +48,6 @@ class Sampler:
     Rows are sorted by rule, so a step's work on the device does not grow with the number of arms.
     """
 
-    needs_logits = False  # Whether `draw` must be given the full logits as well as P.
-
     def __init__(
         self,
         marks: KeyedRule | Sequence[KeyedRule | None] | None,
@@ -84,7 +82,8 @@ class Sampler:
     ) -> Draw:
         """The next token of generations `rows`. It never waits for the device.
 
-        `dist` and `logits` have a row for each of them, or else `nodes` says which is whose.
+        `dist` and `logits` have a row for each of them, or else `nodes` says which is whose. Only an external
+        processor needs the logits.
         """
         rows, steps, nodes = self._as_arrays(rows, steps, dist, nodes)
         keys, marked = self._keys.at(rows, steps)

@@ -54,13 +54,12 @@ class MixedSampler:
                 if foreign
                 else Sampler([marks[r] for r in rows], *own)
             )
-        self.needs_logits = any(sampler.needs_logits for sampler in self._samplers)
 
     def order(self, rows: Ints) -> Ints:
         """The order in which `draw` must be given those rows."""
         return self._sampler_of[rows].argsort(kind="stable")
 
-    def draw(self, rows: Ints, steps: Ints, dist: Distribution, logits: Tensor | None, nodes: Ints) -> Draw:
+    def draw(self, rows: Ints, steps: Ints, dist: Distribution, logits: Tensor, nodes: Ints) -> Draw:
         draws = [
             self._samplers[number].draw(self._places[rows[at]], steps[at], dist, logits, nodes[at])
             for number, at in runs_of(self._sampler_of[rows])

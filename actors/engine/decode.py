@@ -9,6 +9,7 @@ from torch import Tensor
 from actors.engine.answers import Answer, Row, Transcript
 from actors.engine.batch import Batch, Room
 from actors.engine.interface import Engine
+from actors.engine.kernels import log_denominator
 from actors.models.stop_strings import StopStrings
 from actors.settings import Sampling
 from wmcore.distribution import Distribution
@@ -64,16 +65,12 @@ def _draw(
     index, end_ids = upload(np.concatenate([nodes, np.array(ends, np.int64)]), logits.device).split(
         [len(nodes), len(ends)]
     )
-    logits = logits.float()
-    # An external processor gets the model's own logits, as it would from transformers' `generate`.
-    raw = logits.clone() if sampler.needs_logits else None
-    torch.log_softmax(logits, -1, out=logits)
+    log_mass = log_denominator(logits)
     if len(too_short := nodes[steps < sampling.min_new_tokens]):
-        for scores in [logits] if raw is None else [logits, raw]:
-            scores[too_short.min() :].index_fill_(1, end_ids, -torch.inf)
+        logits[too_short.min() :].index_fill_(1, end_ids, -torch.inf)
     distribution = Distribution.from_logits(logits, sampling.temperature, sampling.top_k, sampling.top_p)
-    draw = sampler.draw(rows, steps, distribution, raw, nodes)
+    draw = sampler.draw(rows, steps, distribution, logits, nodes)
     entropy = torch.special.entr(distribution.probs).sum(1, keepdim=True)[index]
     variation, surprise = draw.measures.split([1, 2], 1)
-    drawn = torch.stack([draw.tokens.double(), logits[index, draw.tokens].double()], 1)
+    drawn = torch.stack([draw.tokens.double(), logits[index, draw.tokens] - log_mass[index]], 1)
     return draw, torch.cat([drawn, variation, surprise - entropy], 1)

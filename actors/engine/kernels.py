@@ -1,4 +1,4 @@
-"""Attention that also gives the log of each query's softmax denominator, so that parts can be joined."""
+"""Attention that also gives the log of its softmax denominator, so that parts can be joined."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -8,6 +8,9 @@ from torch import Tensor
 from torch.nn.functional import pad, scaled_dot_product_attention
 
 _QUERY_BLOCK = 512
+_FEW_QUERIES = 64  # for one sequence of keys. With more, torch's matrix products win.
+_LARGE_VOCABULARY = 4096
+_COMPILED_DTYPES = (torch.float32, torch.bfloat16)
 _MASK_ALIGNMENT = 16  # CUDA's kernel wants each row of a mask to start at such a multiple.
 
 
@@ -30,6 +33,10 @@ def fused(
     """The kernels behind `scaled_dot_product_attention`, which itself does not return the denominator."""
     if variant.cap:
         return by_products(query, key, value, variant, mask)
+    if query.is_cpu and _suits_compiled(query, key, value, mask):
+        from actors.engine.cpu import compiled  # Slow to import.
+
+        return compiled.attend(query, key, value, variant.scaling, mask)
     if query.is_cpu:
         kernel = torch.ops.aten._scaled_dot_product_flash_attention_for_cpu
         return kernel(query, key, value, attn_mask=mask, scale=variant.scaling)
@@ -39,6 +46,16 @@ def fused(
     kernel = torch.ops.aten._scaled_dot_product_efficient_attention
     out, log_mass, *_ = kernel(query, key, value, mask, True, scale=variant.scaling)
     return out, log_mass[..., : query.shape[2]]
+
+
+def _suits_compiled(query: Tensor, key: Tensor, value: Tensor, mask: Tensor | None) -> bool:
+    return (
+        query.shape[2] <= _FEW_QUERIES
+        and query.shape[3] % 16 == 0
+        and query.dtype == key.dtype == value.dtype in _COMPILED_DTYPES
+        and (key.shape, key.stride(), key.stride(3), query.stride(3)) == (value.shape, value.stride(), 1, 1)
+        and (mask is None or mask.shape == (len(key), 1, 1, key.shape[2]))
+    )
 
 
 def by_products(
@@ -83,3 +100,13 @@ def attend_at_once(
         out, log_mass = kernel(query[:, :, asking], key[:, :, seen], value[:, :, seen], variant, mask)
         outs.append(out if variant.sinks is None else with_sinks(out, log_mass, variant.sinks[:, None]))
     return torch.cat(outs, 2)
+
+
+def log_denominator(logits: Tensor) -> Tensor:
+    """That of each row's softmax, in float32."""
+    large = logits.shape[1] >= _LARGE_VOCABULARY and logits.stride(1) == 1
+    if large and logits.is_cpu and logits.dtype in _COMPILED_DTYPES:
+        from actors.engine.cpu import compiled
+
+        return compiled.log_sum_exp(logits)
+    return logits.float().logsumexp(1)

@@ -9,10 +9,11 @@ import transformers
 from tiny_models import IDS, LLAMA, make_model, sentence
 
 from actors.engine import attention as shared_attention
-from actors.engine import cpu_layers, kernels
+from actors.engine import kernels
+from actors.engine.cpu import layers as cpu_layers
 from actors.engine.answers import Row
 from actors.engine.generator import Generator
-from actors.engine.packed_linear import can_pack
+from actors.engine.cpu.packed_linear import can_pack
 from actors.models.checkpoint import Checkpoint
 from actors.models.prompting import Prompter
 from actors.settings import Framing, Sampling, SpecialTokens
@@ -113,16 +114,19 @@ YARN = {"rope_type": "yarn", "rope_theta": 100.0, "factor": 4.0, "original_max_p
     ("model_type", "shape", "fused"),
     [
         ("llama", {"attention_bias": True, "mlp_bias": True, "rms_norm_eps": 0.1}, True),
-        ("llama", {"head_dim": 12, "num_key_value_heads": 4, "rope_parameters": YARN}, True),
-        ("mistral", {"sliding_window": None}, True),
+        ("llama", {"head_dim": 64, "num_key_value_heads": 4, "rope_parameters": YARN}, True),
+        ("mistral", {"sliding_window": 4}, True),
         ("qwen2", {}, True),
         ("llama", {"hidden_act": "gelu"}, False),
-        ("qwen3", {"head_dim": 8}, False),
+        ("llama", {"head_dim": 12}, False),
+        ("qwen3", {}, False),
     ],
 )
 def test_fused_layers_give_the_models_logits(model_type, shape, fused, dtype, tolerance):
     torch.manual_seed(0)
-    config = transformers.AutoConfig.for_model(model_type, **IDS | LLAMA | shape)
+    config = transformers.AutoConfig.for_model(
+        model_type, **IDS | LLAMA | {"head_dim": 32, "intermediate_size": 64} | shape
+    )
     model = transformers.AutoModelForCausalLM.from_config(config, dtype=dtype).eval().requires_grad_(False)
     # Norms start as ones and biases as zeros, which would hide faults.
     for vector in (weight for weight in model.parameters() if weight.ndim == 1):

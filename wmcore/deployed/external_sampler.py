@@ -35,8 +35,6 @@ class ExternalSampler(Sampler):
     So it does not matter how a processor keeps its state, or how rows fork, move and end around it.
     """
 
-    needs_logits = True
-
     def __init__(
         self,
         mark: KeyedRule,

@@ -20,7 +20,7 @@ def can_pack(model: Any) -> bool:
     if not torch.backends.mkldnn.is_available() or not all(w.is_cpu for w in weights):
         return False
     supported = {
-        torch.float32: torch.backends.mkl.is_available(),
+        torch.float32: True,
         torch.bfloat16: torch.ops.mkldnn._is_mkldnn_bf16_supported(),
     }
     fits = 3 * sum(w.nbytes for w in weights) < free_memory()
@@ -29,11 +29,5 @@ def can_pack(model: Any) -> bool:
 
 def packed(weight: Tensor, bias: Tensor | None) -> Callable[[Tensor], Tensor]:
     """`linear(x, weight, bias)`, from a copy of its own."""
-    mkl, onednn = torch.ops.mkl, torch.ops.mkldnn
-    if weight.dtype == torch.bfloat16:
-        laid_out = onednn._reorder_linear_weight(weight, _USUAL_ROWS)
-        return lambda x: onednn._linear_pointwise(x, laid_out, bias, "none", [], "")
-    laid_out = mkl._mkl_reorder_linear_weight(weight, _USUAL_ROWS)
-    # The operator reads only the plain weight's shape, so a joined weight need not be kept.
-    shape = weight.new_full((), torch.nan).expand_as(weight)
-    return lambda x: mkl._mkl_linear(x, laid_out, shape, bias, x.numel() // x.shape[-1])
+    laid_out = torch.ops.mkldnn._reorder_linear_weight(weight, _USUAL_ROWS)
+    return lambda x: torch.ops.mkldnn._linear_pointwise(x, laid_out, bias, "none", [], "")
