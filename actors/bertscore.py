@@ -12,14 +12,13 @@ from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import chain
 from pathlib import Path
-from typing import Any
 
 import bert_score
 import torch
-import transformers
 from bert_score.utils import get_hash, model2layers, padding, sent_encode
-from transformers import AutoConfig, AutoModel, AutoTokenizer
+from transformers import AutoConfig, AutoTokenizer
 
+from actors.models.encoder import load_encoder, max_length
 from wmcore.errors import InputError
 
 COLUMNS = ("bertscore_precision", "bertscore_recall", "bertscore_f1")
@@ -29,7 +28,6 @@ _BASELINES = Path(bert_score.__file__).parent / "rescale_baseline"
 # The hub has moved these models under an owner since bert-score's tables were made.
 _OWNERS = ("FacebookAI", "google-bert", "google-t5", "distilbert", "albert", "xlnet")
 _BATCH_TOKENS = 4096
-_LENGTH_IF_UNSTATED = 512
 _EMPTY = (0.0, 0.0, 0.0)
 
 # Unit vectors [tokens, width], and weights [tokens] that sum to 1.
@@ -102,11 +100,11 @@ class BertScore:
     def __init__(self, path: str, settings: Settings, device: str) -> None:
         self.settings = settings
         self.device = device
-        self.model = _load_encoder(path, settings.layers).to(device)
+        self.model = load_encoder(path, settings.layers, "BERTScore").to(device)
         self.tokenizer = AutoTokenizer.from_pretrained(path, use_fast=False, trust_remote_code=False)
         if len(self.tokenizer) <= len(self.tokenizer.all_special_ids):
             raise InputError(f"The BERTScore `model` {path!r} has no tokenizer files.")
-        self.tokenizer.model_max_length = _max_length(self.model, self.tokenizer.model_max_length)
+        self.tokenizer.model_max_length = max_length(self.model, self.tokenizer.model_max_length)
 
     @torch.inference_mode()
     def score(self, texts: Sequence[str], references: Sequence[str]) -> dict[str, list]:
@@ -160,39 +158,3 @@ class BertScore:
         )
         baseline = self.settings.baseline or (0.0, 0.0, 0.0)
         return tuple((value - base) / (1 - base) for value, base in zip(raw, baseline, strict=True))
-
-
-def _load_encoder(path: str, layers: int) -> Any:
-    """The model's first `layers` layers. The others are never built."""
-    config = AutoConfig.from_pretrained(path, trust_remote_code=False)
-    config.num_hidden_layers = layers
-    verbosity = transformers.logging.get_verbosity()
-    transformers.logging.set_verbosity_error()  # it would list every weight of the dropped layers
-    try:
-        model, report = AutoModel.from_pretrained(
-            path,
-            config=config,
-            dtype=torch.float32,
-            output_loading_info=True,
-            trust_remote_code=False,
-            use_kernels=False,
-        )
-    except OSError as error:
-        raise InputError(f"The BERTScore `model` {path!r} cannot be loaded: {error}") from None
-    finally:
-        transformers.logging.set_verbosity(verbosity)
-    # transformers would fill these at random.
-    if missing := sorted(
-        key for key in report["missing_keys"] if not key.startswith(("pooler.", "decoder."))
-    ):
-        raise InputError(f"The BERTScore `model` {path!r} lacks weights, such as {missing[0]}.")
-    return (model.encoder if hasattr(model, "decoder") else model).eval()
-
-
-def _max_length(model: Any, stated: int) -> int:
-    positions = getattr(model.config, "max_position_embeddings", 0)
-    table = getattr(getattr(model, "embeddings", None), "position_embeddings", None)
-    if (reserved := getattr(table, "padding_idx", None)) is not None:
-        positions -= reserved + 1  # RoBERTa counts positions from after its padding index
-    # A tokenizer with no maximum states 1e30, and a model with none 0 or -1.
-    return min((limit for limit in (stated, positions) if 0 < limit < 10**9), default=_LENGTH_IF_UNSTATED)

@@ -15,6 +15,7 @@ class Sampling:
     temperature: float = 1.0
     top_k: int = 50
     top_p: float = 1.0
+    restart_every: int = 0  # After so many tokens the watermark begins again, as for a new request.
 
 
 @dataclass(frozen=True)

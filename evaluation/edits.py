@@ -1,15 +1,23 @@
-"""Attacks that edit token ids at random, and measures of how much any attack changed a text."""
+"""Attacks that edit tokens or letters at random, and measures of how much any attack changed a text."""
 
 import hashlib
+import random
 from collections import Counter
 from collections.abc import Sequence
+from itertools import repeat
 from typing import Literal
 
 import numpy as np
+from rapidfuzz.distance import Levenshtein
 
 from evaluation.words import words
 
 Kind = Literal["substitute", "delete", "insert"]
+_NEAR_KEYS = {
+    key: row[max(0, at - 1) : at] + row[at + 1 : at + 2]
+    for row in ("qwertyuiop", "asdfghjkl", "zxcvbnm")
+    for at, key in enumerate(row)
+}
 
 
 def edit(kind: Kind, ids: Sequence[int], rate: float, vocabulary: np.ndarray, seed: int) -> list[int]:
@@ -28,24 +36,26 @@ def edit(kind: Kind, ids: Sequence[int], rate: float, vocabulary: np.ndarray, se
     return tokens.tolist()
 
 
+def mistype(text: str, rate: float, seed: int) -> str:
+    """Each letter, with chance `rate`, is dropped, doubled, swapped with the next, or hit one key off."""
+    chance, typed, letters = random.Random(seed).random, [], iter(text)
+    for letter in letters:
+        if not letter.isalpha() or chance() >= rate:
+            typed.append(letter)
+            continue
+        near = _NEAR_KEYS.get(letter.lower(), "")
+        kind = int(chance() * (4 if near else 3))
+        if kind == 3:
+            key = near[int(chance() * len(near))]
+            typed.append(key.upper() if letter.isupper() else key)
+        else:
+            typed.append(next(letters, "") + letter if kind == 2 else letter * 2 * kind)
+    return "".join(typed)
+
+
 def changed_share(before: Sequence[int], after: Sequence[int]) -> float:
-    """The edit distance in tokens over the longer length, by Myers' bit-parallel algorithm."""
-    shorter, longer = sorted((before, after), key=len)
-    if len(longer) == 0:
-        return 0.0
-    places: dict[int, int] = {}
-    for i, token in enumerate(longer):
-        places[token] = places.get(token, 0) | 1 << i
-    # A column of the usual table is two integers: where it steps up by one, and where down.
-    ones = (1 << len(longer)) - 1
-    up, down = ones, 0
-    for token in shorter:
-        match = places.get(token, 0) | down
-        same = (((match & up) + up) ^ up) | match
-        rise = (down | ~(same | up)) << 1 | 1
-        fall = (same & up) << 1
-        up, down = (fall | ~(same | rise)) & ones, same & rise & ones
-    return (len(shorter) + up.bit_count() - down.bit_count()) / len(longer)
+    """The edit distance in tokens over the longer length."""
+    return Levenshtein.normalized_distance(before, after)
 
 
 def similarity(before: str, after: str) -> float:
@@ -53,4 +63,5 @@ def similarity(before: str, after: str) -> float:
     if before == after:
         return 1.0
     first, second = Counter(words(before)), Counter(words(after))
-    return 2 * (first & second).total() / max(1, first.total() + second.total())
+    common = sum(map(min, first.values(), map(second.get, first, repeat(0))))
+    return 2 * common / max(1, first.total() + second.total())

@@ -83,7 +83,7 @@ class ArmScores:
     corpus: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict)
     # Read once, so that a large run holds one detector's rows at a time.
     detections: Iterable[Detections] = ()
-    # Attack label -> `changed`, `similarity`.
+    # Attack label -> `changed`, `similarity` and, if they are known, `meaning` and `meaning_kept` (0 or 1).
     attacks: Mapping[str, pd.DataFrame] = field(default_factory=dict)
     # The `exact` detector on unwatermarked texts: `secret` (0 is the run's own), `log10_p`.
     calibration: pd.DataFrame | None = None

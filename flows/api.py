@@ -115,14 +115,17 @@ class Run:
 
     @_leaving_no_trace()
     def detect(
-        self, arm: str, texts: Sequence[str], detector: str | None = None, *, changes: Sequence[str] = ()
+        self,
+        arm: str,
+        texts: Sequence[str],
+        detector: str | None = None,
+        *,
+        normalize: bool = False,
+        changes: Sequence[str] = (),
     ) -> pd.DataFrame:
-        """`log10_p` and `scored_tokens` for each text, under the arm's watermark."""
-        return pd.DataFrame(
-            detect_texts(
-                Folder.open(self.location), arm, _listed(texts), detector, _listed(changes), self.trust_code
-            )
-        )
+        """`log10_p` and `scored_tokens` for each text. `window` adds `start` and `end`, in characters."""
+        options = detector, normalize, _listed(changes), self.trust_code
+        return pd.DataFrame(detect_texts(Folder.open(self.location), arm, _listed(texts), *options).columns)
 
     @_leaving_no_trace()
     def gate(self, changes: Sequence[str] = (), *, address: str | None = None) -> list[Judgement]:

@@ -4,7 +4,6 @@ import atexit
 import contextlib
 import gc
 import io
-import json
 import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
@@ -208,6 +207,10 @@ def detect(
     file: File,
     arm: Annotated[str, typer.Option(metavar="NAME", help="The arm whose watermark to look for.")],
     as_json: Annotated[bool, typer.Option("--json", help="Print JSON Lines.")] = False,
+    as_html: Annotated[bool, typer.Option("--html", help="Print a page that colours each token.")] = False,
+    normalize: Annotated[
+        bool, typer.Option("--normalize", help="First undo look-alike and invisible characters.")
+    ] = False,
     column: Annotated[str, typer.Option(help="The column that holds the texts.")] = "text",
     detector: Annotated[str | None, typer.Option(help="Default: exact, or an external arm's own.")] = None,
     file_format: Format = None,
@@ -217,22 +220,21 @@ def detect(
     trust_code: TrustCode = False,
 ) -> None:
     """A p-value for each text in FILE."""
-    from flows import api
+    from flows.folder.files import Folder
     from flows.readers.table import as_text, read_rows
+    from flows.stages.detect import detect_texts
     from flows.storage import read_user_file
 
     with _command():
-        stored = api.open(folder, trust_code=trust_code)
+        if as_json and as_html:
+            raise InputError("choose one of --json and --html")
+        stored = Folder.open(folder)
         reading: dict[str, Any] = {"format": file_format, "encoding": encoding, "delimiter": delimiter}
         rows = list(read_rows(read_user_file(file), file, [column], option_prefix="--", **reading))
         texts = [as_text(row.values[column], f"{file}, row {row.number}") or "" for row in rows]
-        found = stored.detect(arm, texts, detector, changes=changes or [])
-        found.insert(0, "row", [row.number for row in rows])
-        if as_json:
-            print(*map(json.dumps, found.to_dict("records")), sep="\n")
-        else:
-            shown = found.assign(log10_p=found.log10_p.map("{:.2f}".format)).astype(str)
-            terminal.print_table([name.replace("_", " ") for name in found], shown.to_numpy().tolist())
+        found = detect_texts(stored, arm, texts, detector, normalize, changes or [], trust_code)
+        form = "html" if as_html else "json" if as_json else "table"
+        terminal.print_detections(arm, [row.number for row in rows], found, form)
 
 
 @app.command()

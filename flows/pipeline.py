@@ -5,6 +5,7 @@ import os
 from collections.abc import Sequence
 from dataclasses import dataclass
 
+from flows.cluster.backends import generator_reservation
 from flows.cluster.connect import Cluster, connect
 from flows.cluster.dispatch import replica_count, run_jobs
 from flows.cluster.jobs import Job
@@ -23,7 +24,6 @@ from flows.folder.inventory import Inventory
 from flows.folder.models import watermarks
 from flows.log import say, warn
 from flows.spec.sections import Spec
-from flows.stages.backends import generator_reservation
 from flows.stages.plan import plan_run, shard_layout
 from flows.stages.reopen import refuse_foreign_code, rules_in
 from flows.stages.score import Scorers, scoring_jobs, set_up_scorers

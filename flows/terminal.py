@@ -1,6 +1,7 @@
 """What the commands print."""
 
 import contextlib
+import json
 import logging
 from collections.abc import Iterator, Mapping
 from typing import TYPE_CHECKING, Any
@@ -14,6 +15,7 @@ from flows.log import logger, warn
 if TYPE_CHECKING:
     from flows.api import Run
     from flows.folder.inventory import Inventory
+    from flows.stages.detect import Found
     from flows.stages.fetch import Fetched
     from flows.trial import Trial
 
@@ -59,6 +61,22 @@ def print_results(run: "Run") -> None:
     print(*(f"- {finding}" for finding in run.findings), "", sep="\n")
     places = {"Results": run.location, "Report": f"{run.location}/report.html"}
     print_facts(places | ({"MLflow": run.mlflow} if run.mlflow else {}))
+
+
+def print_detections(arm: str, rows: list[int], found: "Found", form: str) -> None:
+    columns = {"row": rows} | {name: values.tolist() for name, values in found.columns.items()}
+    lines = [dict(zip(columns, values, strict=True)) for values in zip(*columns.values(), strict=True)]
+    if form == "html":
+        from evaluation.report.coloured import coloured_page  # Slow to import.
+
+        print(coloured_page(arm, lines, found.coloured()))
+    elif form == "json":
+        print(*map(json.dumps, lines), sep="\n")
+    else:
+        cells = [
+            [f"{value:.2f}" if name == "log10_p" else str(value) for name, value in x.items()] for x in lines
+        ]
+        print_table([name.replace("_", " ") for name in columns], cells)
 
 
 def print_audits(audits: Mapping[str, Any]) -> None:

@@ -15,6 +15,7 @@ from actors.backends.endpoint import MOST_CHOICES
 from evaluation.report.cautions import server_faults
 from evaluation.report.results import Results
 from flows import pipeline
+from flows.cluster.backends import generator_reservation, request_of
 from flows.cluster.connect import Cluster, connect
 from flows.cluster.dispatch import replica_count, run_jobs
 from flows.cluster.jobs import Job, JobError, Reservation
@@ -25,7 +26,6 @@ from flows.folder.models import watermarks
 from flows.folder.prompt import Prompt
 from flows.folder.record import Layout, Record, ScorerRecord
 from flows.spec.sections import Spec
-from flows.stages.backends import generator_reservation, request_of
 from flows.stages.generate import order_for
 from flows.stages.plan import Plan, plan_run, shard_layout
 from flows.stages.report import describe, write_report

@@ -38,7 +38,7 @@ class OwnKeys:
         self, marks: Sequence[KeyedRule | None], kinds: Ints, seeds: Words, prefixes: Sequence[Sequence[int]]
     ) -> None:
         """Row i has `marks[kinds[i]]`."""
-        sources = [mark and (mark.secret, mark.scheme) for mark in marks]
+        sources = [(mark.secret, mark.scheme) if mark else None for mark in marks]
         self._sources = list(dict.fromkeys(sources))
         self._source_of = np.array(list(map(self._sources.index, sources)), np.int64)[kinds]
         self._tables: dict[int, Words] = {}  # Of the keys that follow from the step alone.

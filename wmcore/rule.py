@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+from dataclasses import fields
 from functools import lru_cache
-from typing import TYPE_CHECKING, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar
 
 from wmcore.numeric import Numeric
 
@@ -26,6 +27,8 @@ class Rule:
     # If a draw reads no other numbers than these attributes, and takes each as a tensor of [rows, 1] too,
     # then one call serves all of the rule's arms. A subclass does not inherit this.
     _per_row: ClassVar[tuple[str, ...]] = ()
+    # The fields that the score and its law do not depend on. A subclass does not inherit this either.
+    _draw_only: ClassVar[tuple[str, ...]] = ()
 
     def reweight(self, step: Step) -> Tensor:
         """The distribution of the token given the key, [rows, candidates]."""
@@ -51,6 +54,13 @@ def defines(rule: type[Rule], method: str) -> bool:
 
 def per_row(rule: Rule) -> tuple[str, ...]:
     return vars(type(rule)).get("_per_row", ())
+
+
+def scoring_of(rule: Any) -> Any:
+    """Equal for two rules that give every text the same scores and p-values."""
+    if not (ignored := vars(type(rule)).get("_draw_only")):
+        return rule
+    return type(rule), *(getattr(rule, field.name) for field in fields(rule) if field.name not in ignored)
 
 
 @lru_cache(maxsize=64)

@@ -63,7 +63,7 @@ class Sampler:
         self._seeds = np.array(seeds, np.uint64)
         self._keys = keys or OwnKeys(list(distinct.values()), kinds, self._seeds, prefixes)
 
-        rules = [mark and mark.rule for mark in distinct.values()]
+        rules = [mark.rule if mark else None for mark in distinct.values()]
         self._rules: list[Rule | None] = list(dict.fromkeys([None, *rules]))
         self._rule_of = np.array(list(map(self._rules.index, rules)), np.int64)[kinds]
         classes = [type(rule) if rule and per_row(rule) else rule for rule in self._rules]
@@ -122,7 +122,7 @@ class Sampler:
         for step in range(max(steps, default=0)):
             rows = np.flatnonzero(step < np.array(steps))
             if step:
-                self.advance(rows, [texts[row][step - 1] for row in rows])
+                self.advance(rows, [texts[row][step - 1] for row in rows.tolist()])
             keys, marked = self._keys.at(rows, np.full(len(rows), step))
             for row, key in zip(rows[marked].tolist(), keys[marked].tolist(), strict=True):
                 found[row].append(key)

@@ -12,9 +12,11 @@ from wmcore.deployed.external_sampler import ExternalSampler
 from wmcore.deployed.named_sampler import NamedSampler
 from wmcore.distribution import Distribution
 from wmcore.keyed_rule import KeyedRule
-from wmcore.keys import runs_of
-from wmcore.randomness import Ints
+from wmcore.keys import Histories, runs_of
+from wmcore.randomness import Ints, derive
 from wmcore.sampler import Draw, Sampler
+
+_PIECE_STREAM = -3  # See the other streams of a seed in keys.py.
 
 
 def sampler_for(
@@ -41,19 +43,24 @@ class MixedSampler:
         prefixes: Sequence[Sequence[int]],
         sampling: tuple[float, int, float],
     ) -> None:
-        groups: dict[int, list[int]] = {}
-        for row, mark in enumerate(marks):
-            groups.setdefault(id(mark) if mark and isinstance(mark.rule, Deployed) else 0, []).append(row)
-        self._samplers: list[Sampler] = []
+        self._marks, self._sampling = marks, sampling
+        self._samplers: dict[int, Sampler] = {}
         self._sampler_of, self._places = np.zeros((2, len(marks)), np.int64)
-        for foreign, rows in groups.items():
-            self._sampler_of[rows], self._places[rows] = len(self._samplers), range(len(rows))
-            own = [seeds[row] for row in rows], [prefixes[row] for row in rows]
-            self._samplers.append(
-                sampler_for(marks[rows[0]], *own, sampling)
-                if foreign
-                else Sampler([marks[r] for r in rows], *own)
-            )
+        self._begin(range(len(marks)), seeds, prefixes)
+
+    def _begin(self, rows: Sequence[int], seeds: Sequence[int], prefixes: Sequence[Sequence[int]]) -> None:
+        marks, groups = [self._marks[row] for row in rows], dict[int, list[int]]()
+        for at, mark in enumerate(marks):
+            groups.setdefault(id(mark) if mark and isinstance(mark.rule, Deployed) else 0, []).append(at)
+        for foreign, places in groups.items():
+            number, members = max(self._samplers, default=-1) + 1, [rows[at] for at in places]
+            self._sampler_of[members], self._places[members] = number, range(len(places))
+            own = [seeds[at] for at in places], [prefixes[at] for at in places]
+            if foreign:
+                self._samplers[number] = sampler_for(marks[places[0]], *own, self._sampling)
+            else:
+                self._samplers[number] = Sampler([marks[at] for at in places], *own)
+        self._samplers = {number: self._samplers[number] for number in np.unique(self._sampler_of).tolist()}
 
     def order(self, rows: Ints) -> Ints:
         """The order in which `draw` must be given those rows."""
@@ -76,3 +83,40 @@ class MixedSampler:
     def restart(self, rows: Ints) -> None:
         for number, at in runs_of(self._sampler_of[rows]):
             self._samplers[number].restart(self._places[rows[at]])
+
+
+class PiecewiseSampler(MixedSampler):
+    """Every so many tokens a generation begins again, with a new seed and its text as part of the prompt."""
+
+    def __init__(
+        self,
+        marks: Sequence[KeyedRule | None],
+        seeds: Sequence[int],
+        prefixes: Sequence[Sequence[int]],
+        sampling: tuple[float, int, float],
+        every: int,
+    ) -> None:
+        super().__init__(marks, seeds, prefixes, sampling)
+        self._seeds, self._every, self._histories = np.array(seeds, np.uint64), every, Histories(prefixes)
+
+    def draw(self, rows: Ints, steps: Ints, dist: Distribution, logits: Tensor, nodes: Ints) -> Draw:
+        return super().draw(rows, steps % self._every, dist, logits, nodes)
+
+    def advance(self, rows: Ints, tokens: Ints) -> None:
+        super().advance(rows, tokens)
+        self._histories.advance(rows, tokens)
+        self._begin_pieces(rows)
+
+    def restart(self, rows: Ints) -> None:
+        self._histories.rewind(rows, 0)
+        self._begin_pieces(rows)
+
+    def _begin_pieces(self, rows: Ints) -> None:
+        texts, starts = self._histories.tokens, self._histories.starts
+        steps = np.array([len(texts[row]) - starts[row] for row in rows.tolist()], np.int64)
+        if (due := steps % self._every == 0).any():
+            rows, steps = rows[due], steps[due]
+            seeds = np.where(
+                steps > 0, derive(derive(self._seeds[rows], _PIECE_STREAM), steps), self._seeds[rows]
+            )
+            self._begin(rows.tolist(), seeds.tolist(), [texts[row] for row in rows.tolist()])

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 from wmcore.deployed import DEPLOYED, Deployed
 from wmcore.deployed.base import Named
 from wmcore.deployed.key import KeyValue
-from wmcore.detectors import alignment, sums
+from wmcore.detectors import alignment, sums, window
 from wmcore.detectors.detection import Detection, as_text
 from wmcore.errors import InputError
 from wmcore.keyed_rule import KeyedRule
@@ -96,10 +96,11 @@ class Watermark(KeyedRule):
     def detectors(self) -> tuple[str, ...]:
         """Those that apply. The first is the default."""
         if isinstance(self.rule, Deployed):
-            return self.rule.detectors
+            return (*self.rule.detectors, *["window"] * isinstance(self.rule, Named))
         applies = {
             "exact": True,
             "hoeffding": True,
+            "window": True,
             "alignment": isinstance(self.scheme, Fixed),
             "likelihood": self.distortion_free and defines(type(self.rule), "reweight"),
         }
@@ -144,6 +145,8 @@ class Watermark(KeyedRule):
         ids = [as_text(text) for text in token_ids]
         if texts is not None and (isinstance(texts, str) or len(texts) != len(ids)):
             raise InputError("texts must be a list with one string for each list of token ids")
+        if detector == "window":
+            return window.detect(self, ids, self.detect(token_ids, "exact"))
         if isinstance(self.rule, Deployed):
             return self.rule.run_detector(self.secret, detector, ids, texts)
         if detector == "alignment":
@@ -177,7 +180,13 @@ class Watermark(KeyedRule):
     def _require(self, detector: str) -> None:
         if detector in self.detectors:
             return
-        if isinstance(self.rule, Deployed) and detector in ("exact", "hoeffding", "alignment", "likelihood"):
+        if isinstance(self.rule, Deployed) and detector in (
+            "exact",
+            "hoeffding",
+            "window",
+            "alignment",
+            "likelihood",
+        ):
             raise InputError(
                 f"the {detector} detector does not apply to rule: {self.rule_name}; "
                 f"use {' or '.join(self.detectors)}"

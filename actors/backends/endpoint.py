@@ -4,7 +4,7 @@ import json
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from actors.backends.choices import read_choice
@@ -44,12 +44,11 @@ class EndpointBackend:
         self._client = openai.OpenAI(
             base_url=server.url, api_key=server.api_key or "none", timeout=server.timeout
         )
-        self._fields = _sampling_fields(sampling, framing, self.stop)
+        self._sampling, self._fields = sampling, _sampling_fields(sampling, framing, self.stop)
         self._gives: dict[str, bool] = {}
         self._reached = False
-        self._answered: dict[
-            int, Reply
-        ] = {}  # by seed, so that a job that is tried again asks only for the rest
+        # By seed, so that a job that is tried again asks only for the rest.
+        self._answered: dict[int, Reply] = {}
 
     @property
     def description(self) -> dict[str, str]:
@@ -75,6 +74,29 @@ class EndpointBackend:
             threads.shutdown(wait=isinstance(errors[0], UnavailableError))
             raise errors[0]
         return [[self._answered.pop(seed) for seed in order.seeds] for order in orders]
+
+    def answer_in_pieces(self, orders: Sequence[Order], tokens: int) -> list[str]:
+        texts, going = [""] * len(orders), list(range(len(orders)))
+        for start in range(0, self._sampling.max_new_tokens, tokens):
+            most = min(tokens, self._sampling.max_new_tokens - start)
+            limits = {
+                "max_tokens": most,
+                "min_tokens": min(most, max(0, self._sampling.min_new_tokens - start)) or None,
+            }
+            pieces = [
+                replace(
+                    order,
+                    seeds=[order.seeds[0] + start],
+                    request={**order.request, **limits},
+                    opening=texts[at],
+                )
+                for at, order in ((at, orders[at]) for at in going)
+            ]
+            replies = dict(zip(going, (reply for (reply,) in self.answer(pieces)), strict=True))
+            for at, reply in replies.items():
+                texts[at] += reply.text
+            going = [at for at, reply in replies.items() if reply.finish == "length"]
+        return texts
 
     def _collect(self, order: Order, seeds: list[int]) -> None:
         """Asks until every seed has its answer, since a server may ignore `n` or leave choices out."""
@@ -106,6 +128,11 @@ class EndpointBackend:
 
         messages: Any = self.framing.filled(order.prompt.conversation(), order.prompt.fields)
         fields = {"model": self.server.model, **self._fields, **order.request, "seed": seed, "n": count}
+        if order.opening and (not self.framing.chat or messages[-1]["role"] == "assistant"):
+            messages[-1]["content"] += order.opening
+        elif order.opening:
+            messages.append({"role": "assistant", "content": order.opening})
+            fields |= {"continue_final_message": True, "add_generation_prompt": False}
         body = {name: value for name, value in fields.items() if value is not None}
         retries = self.server.retries if self._reached else min(self.server.retries, _FIRST_CONTACT_RETRIES)
         # The client backs off on 408, 409, 429, 5xx, time-outs and lost connections, and heeds Retry-After.

@@ -2,6 +2,7 @@
 
 import os
 from collections.abc import Sequence
+from dataclasses import replace
 
 from actors.backends.interface import Order, Reply
 from actors.engine.answers import Answer, Row
@@ -35,6 +36,15 @@ class EngineBackend:
         rows = [Row(places[id(order.prompt)], order.mark, seed) for order in orders for seed in order.seeds]
         answers = iter(self.generator.generate(inputs, rows))
         return [[self._reply(next(answers)) for _ in order.seeds] for order in orders]
+
+    def answer_in_pieces(self, orders: Sequence[Order], tokens: int) -> list[str]:
+        """The model reads nothing twice: only the watermark begins again."""
+        whole = self.generator.sampling
+        self.generator.sampling = replace(whole, restart_every=tokens)
+        try:
+            return [reply.text for (reply,) in self.answer(orders)]
+        finally:
+            self.generator.sampling = whole
 
     def keys_of(self, order: Order, answers: Sequence[tuple[list[int], str]]) -> list[list[int]]:
         """The keys with which the order's answers, given as their ids and `finish`, were drawn."""

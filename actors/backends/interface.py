@@ -17,6 +17,7 @@ class Order:
     seeds: list[int]  # one for each answer
     mark: Watermark | None = None
     request: Mapping[str, Any] = field(default_factory=dict)  # further fields for a server
+    opening: str = ""  # for a server: the start of the answer, which it is to continue
 
 
 @dataclass(frozen=True)
@@ -43,3 +44,6 @@ class Backend(Protocol):
     def description(self) -> dict[str, str]: ...
 
     def answer(self, orders: Sequence[Order]) -> list[list[Reply]]: ...
+
+    def answer_in_pieces(self, orders: Sequence[Order], tokens: int) -> list[str]:
+        """A text for each order, from requests of so many tokens whose prompts end with the text so far."""

@@ -50,7 +50,7 @@ def attention(
     unknown = [name for name in unknown if options[name] is not False]
     if unknown or not isinstance(attention_mask, Window | None):
         raise NotImplementedError(f"attention with {unknown or 'a mask of its own'}")
-    variant = Variant(scaling, attention_mask and attention_mask.size, cap, sinks)
+    variant = Variant(scaling, attention_mask.size if attention_mask else None, cap, sinks)
     return current.get()(module, query, key, value, variant), None
 
 

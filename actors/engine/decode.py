@@ -16,7 +16,7 @@ from wmcore.distribution import Distribution
 from wmcore.randomness import Ints
 from wmcore.ranks import upload
 from wmcore.sampler import Draw
-from wmcore.samplers import MixedSampler
+from wmcore.samplers import MixedSampler, PiecewiseSampler
 
 
 def decode(
@@ -31,7 +31,10 @@ def decode(
 ) -> list[Answer]:
     prefixes = [engine.start or inputs[row.prompt] for row in rows]
     shaping = sampling.temperature, sampling.top_k, sampling.top_p
-    sampler = MixedSampler([row.mark for row in rows], [row.seed for row in rows], prefixes, shaping)
+    given = [row.mark for row in rows], [row.seed for row in rows], prefixes, shaping
+    sampler = (
+        PiecewiseSampler(*given, sampling.restart_every) if sampling.restart_every else MixedSampler(*given)
+    )
     batch = Batch(engine, inputs, rows, room, sampling.max_new_tokens, share)
     transcript = Transcript(len(rows), sampling, ends, stops)
     while batch:

@@ -99,7 +99,9 @@ class SharedEngine(Engine):
             # A list, since a tensor would be moved to the first GPU and the last layer may be on another.
             logits_to_keep=[end - 1 for end in itertools.accumulate(lengths)],
         )
-        return Prefill(logits[0], lambda *most: _Branch(self, Suffixes(prompts, *most, self.model.device)))
+        return Prefill(
+            logits[0], lambda nodes, steps: _Branch(self, Suffixes(prompts, nodes, steps, self.model.device))
+        )
 
     def _encode(self, inputs: Sequence[Sequence[int]]) -> Prefill:
         ids, present = padded(inputs, self.model.device)

@@ -12,6 +12,8 @@ from tokenizers import Tokenizer
 from actors.models.codec_fast import FastBackend
 from actors.models.codec_slow import SlowBackend
 
+_TEXTS_AT_ONCE = 64  # The library holds far more for each token than its id.
+
 
 class Codec:
     """Works on the `tokenizers` library alone where it can, so that a scoring task starts without torch.
@@ -25,6 +27,7 @@ class Codec:
         backend = getattr(tokenizer, "backend_tokenizer", tokenizer)
         self._backend = FastBackend(backend) if isinstance(backend, Tokenizer) else SlowBackend(tokenizer)
         self.continues = continues
+        self._known: dict[str, list[int]] | None = None
 
     @classmethod
     def load(cls, folder: Path, continues: bool = False) -> "Codec":
@@ -41,12 +44,21 @@ class Codec:
     def continuing(self, continues: bool) -> "Codec":
         """That view of the same tokenizer, which is shared rather than copied."""
         view = copy.copy(self)
-        view.continues = continues
+        view.continues, view._known = continues, None
+        return view
+
+    def remembering(self) -> "Codec":
+        """A view that tokenizes no text twice. Its callers must not change the lists that they get."""
+        view = copy.copy(self)
+        view._known = {}
         return view
 
     def encode(self, texts: Sequence[str]) -> list[list[int]]:
-        distinct = list(dict.fromkeys(texts))
-        found = dict(zip(distinct, self._backend.encode(distinct, self.continues), strict=True))
+        found = {} if self._known is None else self._known
+        new = [text for text in dict.fromkeys(texts) if text not in found]
+        for start in range(0, len(new), _TEXTS_AT_ONCE):
+            part = new[start : start + _TEXTS_AT_ONCE]
+            found.update(zip(part, self._backend.encode(part, self.continues), strict=True))
         return [found[text] for text in texts]
 
     def decode(self, ids: Sequence[int], special: bool = False) -> str:

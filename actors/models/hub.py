@@ -35,14 +35,22 @@ _ADAPTER_WEIGHTS = ("adapter_model.safetensors", "adapter_model.bin")
 
 def hub_snapshot(name: str, revision: str | None, weights: bool) -> Path:
     """The model's folder in the hub cache. The hub is asked only while the cached copy is incomplete."""
+    problem = f"the model {name} is no local path, is not in the cache, and the hub did not give it"
+    return _cached(name, revision, weights) or ask_hub(lambda: _download(name, revision, weights), problem)
+
+
+def is_cached(name: str) -> bool:
+    return _cached(name, None, weights=True) is not None
+
+
+def _cached(name: str, revision: str | None, weights: bool) -> Path | None:
     from huggingface_hub import try_to_load_from_cache
 
     for config in _CONFIGS:
         cached = try_to_load_from_cache(name, config, revision=revision)
         if isinstance(cached, str) and _is_complete(name, Path(cached).parent, weights):
             return Path(cached).parent
-    problem = f"the model {name} is no local path, is not in the cache, and the hub did not give it"
-    return ask_hub(lambda: _download(name, revision, weights), problem)
+    return None
 
 
 def holds(folder: Path, globs: list[str]) -> bool:

@@ -104,12 +104,23 @@ def _attacks(results: Results) -> Iterator[str]:
             idle.append(f"{label} ({percent(average(changed.values()))} of tokens)")
         # A crop is meant to drop most of a text, and what it keeps is intact.
         cropped = results.report.attacks.get(label, ("", None))[0] == "crop"
-        if similar and not cropped and average(similar.values()) < LEAST_SIMILAR:
+        if (
+            similar
+            and not cropped
+            and label not in results.kept_shares
+            and average(similar.values()) < LEAST_SIMILAR
+        ):
             ruinous.append(f"{label} (similarity {fraction(average(similar.values()))})")
     if idle:
         yield f"Nearly nothing was changed by {listed(idle)}, so surviving that shows no robustness."
     if ruinous:
         yield f"Little of the text was left by {listed(ruinous)}, so failing there may show no weakness."
+    if unusable := [label for label in results.kept_shares if label not in results.usable_attacks]:
+        shares = listed(f"{label} ({percent(results.kept_shares[label])})" for label in unusable)
+        yield f"Too few texts kept their meaning after {shares} for that to count as a worst attack."
+    if unscored := [label for label in results.attacks if label not in results.kept_shares]:
+        yield f"It is not known whether texts keep their meaning after {listed(unscored)}."
+        yield "Set meaning.model to find out."
 
 
 def _left_out(results: Results) -> Iterator[str]:

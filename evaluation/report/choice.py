@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from math import isnan
 
 from evaluation.report.costs import TRAIT_WORDS, with_and_without
-from evaluation.report.frontier import Frontier
+from evaluation.report.frontier import PROMISING_AUC, Frontier
 from evaluation.report.results import Key, Results
 from evaluation.report.wording import listed, nominal, number, percent, with_interval
 
@@ -20,10 +20,11 @@ def recommendation(results: Results, frontier: Frontier) -> Iterator[str]:
         yield f"No arm is recommended: none is both detected above chance and estimated within {budget}."
         return
     best, *others = candidates
+    after = f" after {frontier.attack}" if frontier.attack else ""
     if frontier.fit(best) == "within":
         yield f"Recommended: {best}."
         among = "Of the arms" if others else "It is the only detectable arm shown to be"
-        yield f"{among} within {budget}{', it is detected best' if others else ''}."
+        yield f"{among} within {budget}{f', it is detected best{after}' if others else ''}."
     else:
         yield f"No detectable arm is shown to be within {budget}."
         yield f"On the estimates alone the choice would be {best}."
@@ -61,7 +62,8 @@ def drawback(results: Results, frontier: Frontier) -> Iterator[str]:
         for other in frontier.ranked(frontier.arms)
         if other != arm and frontier.detects_better(other, arm)
     ]:
-        yield f"It is harder to detect than {listed(sooner)}."
+        after = f" after {frontier.attack}" if frontier.attack else ""
+        yield f"It is harder to detect{after} than {listed(sooner)}."
     usable = [other for other in frontier.candidates()[1:] if other not in frontier.size_above]
     if milder := [other for other in usable if frontier.bias_gap(other, arm).high < 0]:
         bias = frontier.show_bias(frontier.bias[milder[0]].value)
@@ -81,15 +83,30 @@ def ruled_out(frontier: Frontier) -> Iterator[str]:
         yield f"Over the bias budget: {listed(reasons)}."
 
 
+def robustness(results: Results, frontier: Frontier) -> Iterator[str]:
+    """For each attack that is some arm's worst, the arm that survives it best and those that it erases."""
+    for attack in dict.fromkeys(results.worst_attacks.values()):
+        left = results.at(key := results.after(attack))
+        best = max(left, key=lambda arm: left[arm].value)
+        kept = results.kept_shares.get(attack, 1)
+        share = f", which keeps the meaning of {percent(kept)} of the answers" if kept < 1 else ""
+        yield f"After {attack}{share}, the best detected is {best} ({frontier.show_rate(left[best].value)})."
+        aucs = results.at(key._replace(stat=key.stat.replace("tpr", "auc"), level=None))
+        if erased := [arm for arm, auc in aucs.items() if auc.low <= 0.5 and auc.value < PROMISING_AUC]:
+            yield f"After it, {listed(erased)} cannot be told from unwatermarked text."
+
+
 def _robustness(results: Results, frontier: Frontier, arm: str) -> Iterator[str]:
     if (attack := results.worst_attacks.get(arm)) is None:
-        yield f"No attack was tried on {arm}, so it is not known whether the watermark survives editing."
+        tried = "No attack that keeps the meaning" if results.attacks else "No attack"
+        yield f"{tried} was tried on {arm}, so it is not known whether the watermark survives editing."
         return
-    key, show = results.detection(attack), frontier.show_rate
+    key, show = results.after(attack), frontier.show_rate
     left = results.at(key)
     after = with_interval(left[arm], show)
-    after = f"{after} of its answers are caught" if key.stat == "tpr" else f"the AUC is {after}"
-    yield f"The worst attack on {arm} is {attack}, after which {after},"
+    after = f"{after} of its answers are caught" if key.stat.startswith("tpr") else f"the AUC is {after}"
+    among = " that keeps the meaning" if attack in results.kept_shares else ""
+    yield f"The worst attack on {arm}{among} is {attack}, after which {after},"
     yield f"against {show(frontier.rate[arm].value)} untouched."
     sturdier = [
         a for a in left if a != arm and a in results.marked and results.difference(key, a, arm).low > 0

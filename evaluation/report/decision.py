@@ -28,6 +28,8 @@ def decision_table(results: Results, frontier: Frontier) -> Table:
     caption += " TPR is the share of watermarked answers that are caught, and FPR the share of false alarms."
     if frontier.size:
         caption += " Tokens to detect is the median over untouched texts, so half of them need more."
+    if any(label in results.kept_shares for label in results.worst_attacks.values()):
+        caption += " After an attack, only texts that kept their meaning count."
     remarks = {"verdict": verdicts} if verdicts else {}
     return Table("decision", "Decision", caption, arms, columns, remarks, chosen=frontier.choice)
 
@@ -70,6 +72,8 @@ def rival_tables(results: Results, frontier: Frontier) -> Iterator[Table]:
         column(rate[0], paired(results.detection()), rate[1]),
         column("tokens to detect", paired(size), lambda gap: f"{gap:g}".replace("inf", "∞")),
     ]
+    if frontier.attack:
+        columns.append(column(f"{rate[0]}, after {frontier.attack}", paired(frontier.power_key), rate[1]))
     caption = (
         f"Each arm less {choice}, on the same prompts. Shaded: the data separate the two. The intervals are "
         "widened so that those of all pairs of arms hold together."
@@ -93,7 +97,11 @@ def _columns(results: Results, frontier: Frontier) -> dict[str, Column]:
     if key := results.passing:
         columns[f"pass_at_{key.k:.0f}/{key.metric}"] = Column(f"pass@{key.k:.0f}", results.at(key), percent)
     worst = results.worst_attacks
-    attacked = {arm: results.at(results.detection(label))[arm] for arm, label in worst.items()}
+    attacked = {arm: results.at(results.after(label))[arm] for arm, label in worst.items()}
+    if frontier.attack:
+        columns[f"{rate}/after_{frontier.attack}"] = Column(
+            frontier.power_name, frontier.power, frontier.show_rate
+        )
     return columns | {
         rate: Column(
             frontier.rate_name,

@@ -9,8 +9,10 @@ import numpy as np
 from matplotlib.ticker import PercentFormatter
 
 from evaluation.report.canvas import GUIDE, Canvas, Picture, doubling_axis, picture, shortened
-from evaluation.report.results import ByArm
+from evaluation.report.results import LEAST_KEPT, ByArm
 from evaluation.report.wording import nominal
+
+_UNGRADED = ("paraphrase", "paste", "restart")  # Their strength is no rate.
 
 
 def length_figure(canvas: Canvas, rate: Literal["tpr", "fpr"]) -> Iterator[Picture]:
@@ -75,7 +77,7 @@ def attack_figure(canvas: Canvas) -> Iterator[Picture]:
         kind, strength = results.report.attacks.get(label, (label, None))
         if not (found := results.get("auc", results.detector, attack=label)):
             continue
-        if strength is None or strength in graded[kind]:
+        if strength is None or kind in _UNGRADED or strength in graded[kind]:
             rewrites[label] = found
         else:
             graded[kind][strength] = found
@@ -89,7 +91,29 @@ def attack_figure(canvas: Canvas) -> Iterator[Picture]:
             canvas.dots(ax, arms, found)
             ax.axvline(0.5, **GUIDE)
             ax.set(title=shortened(label), xlabel="AUC", xlim=(min(0.45, ax.get_xlim()[0]), 1.02))
-        yield picture(figure, "rewrites", "AUC after rewriting", caption)
+        yield picture(figure, "rewrites", "AUC after the other attacks", caption)
+
+
+def meaning_figure(canvas: Canvas) -> Iterator[Picture]:
+    results = canvas.results
+    left = {label: results.at(results.detection(label)) for label in results.kept_shares}
+    if not (arms := [arm for arm in results.marked if any(arm in found for found in left.values())]):
+        return
+    figure, axes = canvas.panels(len(left), arms, height=3.2 if len(left) <= 3 else 2.3)
+    for ax, (label, found) in zip(axes, left.items(), strict=True):
+        kept = results.get("attack", "meaning_kept", attack=label)
+        for arm in (arm for arm in arms if arm in found and arm in kept):
+            canvas.cross(ax, arm, kept[arm], found[arm])
+        ax.axvline(LEAST_KEPT, **GUIDE)
+        ax.set(title=shortened(label), xlabel="meaning kept", xlim=(-0.04, 1.04), ylim=(-0.04, 1.04))
+        ax.xaxis.set_major_formatter(PercentFormatter(1))
+        if ax.get_subplotspec().is_first_col():  # type: ignore[union-attr]
+            ax.set_ylabel(results.detection().stat.upper())
+    caption = (
+        "On all attacked texts. An attack succeeds at the lower right, where the meaning is kept and the "
+        "watermark is gone. Left of the dashed line it does not count."
+    )
+    yield picture(figure, "meaning", "Detection against meaning kept", caption)
 
 
 def calibration_figure(canvas: Canvas) -> Iterator[Picture]:

@@ -63,10 +63,16 @@ class Frontier:
             results.of_marked(s, size.metric, level=size.level) for s in ("size", "size_above")
         )
         complete = self.size.keys() == self.rate.keys()
-        self.in_size = sharp and complete and any(isfinite(found.value) for found in self.size.values())
+        self.attack = report.attack if sharp else None
+        finite = any(isfinite(found.value) for found in self.size.values())
+        self.in_size = sharp and complete and finite and not self.attack
         self.power_key = size if self.in_size else results.detection()
         self.power = self.size if self.in_size else self.rate
         self.power_name = "tokens to detect" if self.in_size else self.rate_name
+        if self.attack:
+            self.power_key = results.after(self.attack)
+            self.power = results.at(self.power_key)
+            self.power_name = f"{results.detection().stat.upper()} after {self.attack}"
         self.show_power: Format = tokens if self.in_size else self.show_rate
 
         self.arms = [arm for arm in self.bias if arm in self.power]
@@ -107,6 +113,9 @@ class Frontier:
     def detected(self, arm: str) -> str:
         """How well the arm is detected, in words."""
         rate = with_interval(self.rate[arm], self.show_rate)
+        if self.attack:
+            after = with_interval(self.power[arm], self.show_rate)
+            return f"{self.rate_name} {rate}, and {after} after {self.attack}"
         if not self.in_size:
             return f"{self.rate_name} {rate}"
         size = with_interval(self.size[arm], tokens)

@@ -61,6 +61,7 @@ class Report:
     require: Sequence[Mapping[str, Any]] = ()
     # None for a run that cannot grow, such as an import.
     growth: Growth | None = None
+    attack: str | None = None  # The choice goes by detection after this attack.
     served: bool = False  # Whether a server made the answers.
 
     @cached_property

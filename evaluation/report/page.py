@@ -5,12 +5,12 @@ import warnings
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 
-import jinja2
 import matplotlib.style
 
 from evaluation.report import decision, detection_figures, quality_figures, tables, tradeoff_figures
 from evaluation.report.canvas import STYLE, Canvas, Picture
 from evaluation.report.cautions import cautions
+from evaluation.report.coloured import templates
 from evaluation.report.frontier import Frontier
 from evaluation.report.growth import next_steps
 from evaluation.report.inputs import Report
@@ -40,13 +40,7 @@ def render(report: Report) -> dict[str, bytes]:
         sections = [section for section in _sections(canvas, frontier) if section.pictures or section.tables]
 
     opening = list(tables.filled([decision.decision_table(results, frontier)]))
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("evaluation.report"),
-        autoescape=True,
-        undefined=jinja2.StrictUndefined,
-        trim_blocks=True,
-        lstrip_blocks=True,
-    )
+    environment = templates()
     environment.filters["base64"] = lambda content: base64.b64encode(content).decode()
     page = environment.get_template("report.html").render(
         report=report,
@@ -82,7 +76,10 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
 
     results = canvas.results
     # `frontier.*` always shows the lead metric's bias against the TPR, so that runs can be laid side by side.
-    classic, sharp = Frontier(results, sharp=False), frontier.in_surprise or frontier.in_size
+    classic, sharp = (
+        Frontier(results, sharp=False),
+        frontier.in_surprise or frontier.in_size or bool(frontier.attack),
+    )
     classic_figure = list(tradeoff_figures.frontier_figure(canvas, classic, "frontier"))
     classic_table = list(tables.frontier_tables(results, classic))
     yield section(
@@ -120,7 +117,7 @@ def _sections(canvas: Canvas, frontier: Frontier) -> Iterator[Section]:
     yield section(
         "Robustness",
         "Detection after the text was edited by someone who does not know the secret.",
-        detection_figures.attack_figure(canvas),
+        [*detection_figures.meaning_figure(canvas), *detection_figures.attack_figure(canvas)],
         tables.attack_tables(results),
     )
     yield section(

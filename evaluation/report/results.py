@@ -13,6 +13,7 @@ from evaluation.statistics.intervals import Estimate
 
 ByArm = dict[str, Estimate]
 MANY_PROMPTS = 10
+LEAST_KEPT = 0.25  # An attacker who must try four times to keep the meaning still succeeds.
 
 
 class Key(NamedTuple):
@@ -136,10 +137,26 @@ class Results:
             return Key("tpr", self.detector, attack, self.report.level)
         return Key("auc", self.detector, attack)
 
+    def after(self, attack: str) -> Key:
+        """Detection of the attacked texts that kept their meaning, or of all if none is known to have."""
+        key = self.detection(attack)
+        return key._replace(stat=f"{key.stat}_kept") if self.kept_shares.get(attack) else key
+
+    @cached_property
+    def kept_shares(self) -> dict[str, float]:
+        """For each attack, the share of texts that kept their meaning, averaged over the watermarked arms."""
+        shares = {label: self.of_marked("attack", "meaning_kept", attack=label) for label in self.attacks}
+        return {label: average(found.values()) for label, found in shares.items() if found}
+
+    @cached_property
+    def usable_attacks(self) -> list[str]:
+        """Those not shown to ruin most texts."""
+        return [label for label in self.attacks if self.kept_shares.get(label, 1) >= LEAST_KEPT]
+
     @cached_property
     def worst_attacks(self) -> dict[str, str]:
-        """For each watermarked arm, the attack after which it is detected least."""
-        left = {label: self.at(self.detection(label)) for label in self.attacks}
+        """For each watermarked arm, the usable attack after which it is detected least."""
+        left = {label: self.at(self.after(label)) for label in self.usable_attacks}
         return {
             arm: min(met, key=met.__getitem__)
             for arm in self.marked

@@ -158,7 +158,7 @@ def detection_tables(results: Results) -> Iterator[Table]:
 
 def attack_tables(results: Results) -> Iterator[Table]:
     def per_attack(stat: str, metric: str, level: float | None = None) -> list[Column]:
-        show = percent if stat == "tpr" or metric == "changed" else fraction
+        show = percent if stat.startswith("tpr") or metric in ("changed", "meaning_kept") else fraction
         return [Column(a, results.get(stat, metric, attack=a, level=level), show) for a in results.attacks]
 
     arms, level = results.arms, results.report.level
@@ -170,9 +170,13 @@ def attack_tables(results: Results) -> Iterator[Table]:
         yield Table(
             f"attack-tpr-{name}", title, caption, arms, per_attack("tpr", detector, level), folded=True
         )
+        title, kept = f"TPR where the meaning was kept, {detector}", per_attack("tpr_kept", detector, level)
+        yield Table(f"attack-kept-tpr-{name}", title, caption, arms, kept, folded=folded)
     for effect, title in (
+        ("meaning_kept", "Share of texts that kept their meaning"),
+        ("meaning", "Cosine to the original's meaning"),
         ("changed", "Share of tokens changed"),
-        ("similarity", "Similarity to the original"),
+        ("similarity", "Words in common with the original"),
     ):
         columns = per_attack("attack", effect)
         yield Table(f"attack-{effect}", title, "The mean over attacked answers.", arms, columns, folded=True)

@@ -36,7 +36,7 @@ def frontier_figure(canvas: Canvas, frontier: Frontier, name: str) -> Iterator[P
         if (never := max(y.high for y in heights.values())) > max(_finite_sizes(frontier)):
             ticks = [tick for tick in ax.get_yticks() if ax.get_ylim()[1] <= tick < 0.93 * never]
             ax.set_yticks([*ticks, never], [*(f"{tick:g}" for tick in ticks), "never"])
-    elif frontier.power_name != "AUC":
+    elif frontier.rate_name != "AUC":
         ax.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
     if frontier.in_surprise:
         ax.xaxis.set_major_formatter(lambda value, _: nominal(value))

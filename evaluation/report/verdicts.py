@@ -34,6 +34,7 @@ def verdicts(results: Results, frontier: Frontier) -> list[Finding]:
             "Choice": choice.recommendation(results, frontier),
             "Its drawback": choice.drawback(results, frontier),
             "Ruled out": choice.ruled_out(frontier),
+            "Robustness": choice.robustness(results, frontier),
             "Several answers": costs.several_answers(results),
             "Changed answers": costs.changed_answers(results),
             "Run size": _run_size(frontier),

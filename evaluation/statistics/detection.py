@@ -1,6 +1,7 @@
 """Detection rates at thresholds fixed beforehand, AUC and the ROC curve."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from math import log10
 
 import numpy as np
@@ -8,7 +9,7 @@ import pandas as pd
 
 from evaluation.records import LEVELS, Detections
 from evaluation.statistics.intervals import Bootstrap, Estimate, Totals
-from evaluation.statistics.rows import TEXT, ByPrompt, Row, floats
+from evaluation.statistics.rows import KEY, TEXT, ByPrompt, Row, floats
 
 SHORTEST_BIN = 8
 ROC_THRESHOLDS = 60
@@ -49,6 +50,14 @@ def detection_rows(found: Detections, bootstrap: Bootstrap) -> Iterator[Row]:
                 yield Row(
                     stat, found.detector, flagged(texts, level, bootstrap), level=level, tokens=int(edge)
                 )
+
+
+def kept_rows(found: Detections, effects: pd.DataFrame, bootstrap: Bootstrap) -> Iterator[Row]:
+    """TPR and AUC on the attacked answers that kept their meaning, against all unwatermarked ones."""
+    kept = found.marked.merge(effects.loc[floats(effects, "meaning_kept") == 1, KEY], on=KEY)
+    for row in detection_rows(replace(found, marked=kept), bootstrap) if len(kept) else ():
+        if row.stat in ("tpr", "auc"):
+            yield replace(row, stat=f"{row.stat}_kept")
 
 
 def roc_points(found: Detections) -> list[tuple[float, float]]:

@@ -12,7 +12,8 @@ from evaluation.statistics.rows import Row
 # A label may stand before a metric's name, as in `stemmed_rouge1`.
 RANGES = {
     r"perplexity": (1.0, inf),
-    r"rouge\w*|empty|truncated|repetition|correct|changed|similarity": (0.0, 1.0),
+    r"rouge\w*|empty|truncated|repetition|correct|changed|similarity|meaning_kept": (0.0, 1.0),
+    r"meaning": (-1.0, 1.0),
     r"bleu|chrf": (0.0, 100.0),
     r"length|shared_opening": (0.0, inf),
     r"bertscore_\w+": (-inf, 1.0),

@@ -13,7 +13,7 @@ from evaluation.records import BASELINE, FLOOR, SUMMARY_SCHEMA, ArmScores, Summa
 from evaluation.statistics.answers import answer_rows
 from evaluation.statistics.calibration import calibration_rows
 from evaluation.statistics.comparisons import totals_frame
-from evaluation.statistics.detection import detection_rows, roc_points
+from evaluation.statistics.detection import detection_rows, kept_rows, roc_points
 from evaluation.statistics.intervals import Bootstrap
 from evaluation.statistics.quality import comparison_rows, one_time_rows
 from evaluation.statistics.ranges import possible, within
@@ -48,11 +48,13 @@ def summarize_arm(arm: ArmScores, baseline: ArmScores, floor: ArmScores | None, 
         found = replace(found, marked=marked, unmarked=unmarked)
         rows += [*detection_rows(found, bootstrap), *size_rows(found, bootstrap)]
         rows += () if arm.texts is None else rows_on_ids(arm.texts, found, bootstrap)
+        if found.attack and found.attack in arm.attacks:
+            rows += kept_rows(found, arm.attacks[found.attack], bootstrap)
         if found.attack is None:
             roc += [(arm.arm, found.detector, *point) for point in roc_points(found)]
     for label, effects in arm.attacks.items():
         effects = ordered(with_texts(effects, arm.variety))
-        for effect in ("changed", "similarity"):
+        for effect in ("changed", "similarity", "meaning", "meaning_kept"):
             if values := ByPrompt.of(effects, effect):
                 row = Row("attack", effect, values.mean(bootstrap), label)
                 rows += within([row], *possible(effect, values.values))

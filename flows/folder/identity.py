@@ -57,11 +57,16 @@ SCORING = (
     "metrics",
     "detectors",
     "attacks",
+    "meaning.model",
+    "meaning.revision",
+    "meaning.pooling",
+    "meaning.threshold",
     "calibration.secrets",
     "calibration.samples",
     "report.metric",
     "report.level",
     "report.bias_budget",
+    "report.attack",
     "require",
 )
 RUNTIME = (

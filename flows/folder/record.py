@@ -14,7 +14,8 @@ from flows.spec.sections import Spec
 
 FORMAT_VERSION = 2
 Input = Literal["arm", "baseline"]
-_BLOCK_ROWS = 2000  # per arm
+# In one arm's part of a block. The tokens bound a scoring task's memory.
+_BLOCK_ROWS, BLOCK_TOKENS = 2000, 2**20
 _PACKAGES = (
     "wmeval",
     "torch",
@@ -65,10 +66,10 @@ class Layout(BaseModel, frozen=True):
     shards_per_block: int
 
     @classmethod
-    def of(cls, prompts: int, prompts_per_shard: int, samples: int) -> "Layout":
+    def of(cls, prompts: int, prompts_per_shard: int, samples: int, tokens: int = 1) -> "Layout":
         """Blocks large enough to keep files few, and still several, so that scoring can start early."""
         by_size, by_count = (
-            _BLOCK_ROWS // (prompts_per_shard * samples),
+            min(_BLOCK_ROWS, BLOCK_TOKENS // tokens) // (prompts_per_shard * samples),
             math.ceil(prompts / prompts_per_shard / 4),
         )
         return cls(
@@ -157,8 +158,8 @@ class Record(BaseModel):
 
     @property
     def scoring_id(self) -> str:
-        # The last two are left out where they are empty, so that older folders keep their ids.
-        newer = filter(None, (self.spec.require, self.growths))
-        return digest(list(self.arms), [s.id for s in self.scorers], self.spec.report.model_dump(), *newer)[
-            :16
-        ]
+        # What is empty is left out, so that older folders keep their ids.
+        meaning = any(scorer.kind == "meaning" for scorer in self.scorers) and self.spec.meaning
+        newer = filter(None, (self.spec.require, self.growths, meaning and meaning.threshold))
+        report = self.spec.report.model_dump(exclude_none=True)
+        return digest(list(self.arms), [scorer.id for scorer in self.scorers], report, *newer)[:16]

@@ -10,6 +10,7 @@ from flows.digests import digest
 from flows.errors import MissingError
 from flows.folder.record import ScorerRecord
 from flows.log import warn
+from flows.scorers.attacks.meaning import Meaning
 from flows.scorers.detectors.calibration import Calibration
 from flows.scorers.detectors.imported import Imported
 from flows.scorers.detectors.size import Size
@@ -65,7 +66,9 @@ def choose_scorers(context: Context) -> list[Choice]:
     attacks = list(itertools.islice(listed("attacks", spec.attacks), MOST_GRID_POINTS + 1))
     if len(attacks) > MOST_GRID_POINTS:
         raise InputError(f"attacks: more than the limit of {MOST_GRID_POINTS:,}")
-    chosen += attacks
+    chosen += [*attacks, *_meanings(context, [attack for attack, _ in attacks])]
+    if spec.report.attack not in (None, *(labels := [attack.label for attack, _ in attacks])):
+        raise InputError(f"report.attack: {unknown('attack', spec.report.attack, labels)}")
     detectors = list(listed("detectors", spec.detectors))
     covered = {arm for detector, _ in detectors for arm in detector.arms}
     if detectors and any(arm.watermark and name not in covered for name, arm in record.arms.items()):
@@ -79,14 +82,16 @@ def choose_scorers(context: Context) -> list[Choice]:
         chosen.append(Choice(detector, scorer))
         # Sizes are left out where only they would need the secret, so that `score` goes on without it.
         sized = any(old.kind == "size" for old in record.scorers) or context.can_detect
-        if sized and detector.label in ("exact", "hoeffding") and detector.settings["source"] == "text":
+        plain = detector.settings["source"] == "text" and not detector.settings.get("entry", {}).get(
+            "normalize"
+        )
+        if sized and plain and detector.label in ("exact", "hoeffding"):
             chosen.append(
                 always(detector.label, Size(samples=detector.settings.get("entry", {}).get("samples")))
             )
         # An attack yields text, so the stored ids have nothing to say about it.
         for attack, _ in attacks if detector.settings["source"] == "text" else ():
-            update = {"id": f"{detector.id}--{attack.id}", "reads": attack.id}
-            chosen.append(Choice(detector.model_copy(update=update), scorer))
+            chosen.append(Choice(_reading(detector, attack), scorer))
     if record.imported and record.imported.score_kind:
         chosen.append(always("imported", Imported(score_kind=record.imported.score_kind)))
     if spec.calibration.secrets:
@@ -94,6 +99,30 @@ def choose_scorers(context: Context) -> list[Choice]:
     chosen += [always("texts", TextChecks()), always("examples", Examples())]
     _check_names([choice.record for choice in chosen], spec.report.metric)
     return [choice for choice in chosen if choice.record.arms]
+
+
+def _reading(scorer: ScorerRecord, attack: ScorerRecord) -> ScorerRecord:
+    return scorer.model_copy(update={"id": f"{scorer.id}--{attack.id}", "reads": attack.id})
+
+
+def _meanings(context: Context, attacks: list[ScorerRecord]) -> list[Choice]:
+    """A run goes on without the default model. Stored scores then stand, and the report says what lacks."""
+    settings = context.record.spec.meaning
+    if not settings or not (attacks := [a for a in attacks if not a.settings.get("keeps_meaning")]):
+        return []
+    entry = settings.model_dump(exclude={"threshold"})
+    scorer = Meaning(**entry, label="meaning")
+    try:
+        record, _ = _prepared(scorer, context, "", entry)
+    except InputError as error:
+        ids, stored = {attack.id for attack in attacks}, context.record.scorers
+        kept = [s for s in stored if s.kind == "meaning" and s.reads in ids and s.settings["entry"] == entry]
+        if settings.model and not kept:
+            raise InputError(f"meaning: {error}") from error
+        if len(kept) < len(attacks):
+            warn(f"the meaning of attacked texts is not scored: {error}")
+        return [Choice(old, None) for old in kept]
+    return [Choice(_reading(record, attack), scorer) for attack in attacks]
 
 
 def _choose(

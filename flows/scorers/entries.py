@@ -59,7 +59,8 @@ def with_absolute_paths(values: Mapping[str, Any], folder: Path, spec_folder: st
             with contextlib.suppress(InputError):
                 if isinstance(entry, dict) and entry.keys() - {family.key, "label"}:
                     found, code = family.find(grid(entry, section)[0].get(family.key), spec_folder)
-                    entry |= paths.anchored(entry, _option_types(found), folder, guess=bool(code))
+                    served = {"model": str} if entry.get("endpoint") else {}
+                    entry |= paths.anchored(entry, _option_types(found) | served, folder, guess=bool(code))
     return values
 
 

@@ -10,7 +10,9 @@ from pydantic import ConfigDict, Field
 from actors.models.cache import file_digest
 from actors.models.checkpoint import Checkpoint
 from actors.models.codec import Codec
-from flows.folder.models import watermarks
+from flows.cluster.jobs import Pool
+from flows.folder.files import Folder
+from flows.folder.models import unchanged, watermarks
 from flows.folder.prompt import Prompt
 from flows.folder.record import Input, Record
 from flows.scorers.block import Block
@@ -98,6 +100,21 @@ class Scorer(Section):
     def load(self, gpus: float) -> Any:
         """Define this to run on actors. What it returns is `self.loaded` in each job."""
         raise NotImplementedError
+
+    def pool(self, folder: Folder, name: str) -> Pool | None:
+        """The actors that run its jobs, or None for tasks. Pools of one name are one."""
+        if type(self).load is Scorer.load:
+            return None
+        return Pool(name, self._checked_load, self.fits_one_gpu)
+
+    def _checked_load(self, gpus: float) -> Any:
+        for checkpoint in self._checkpoints:
+            unchanged(checkpoint)
+        return self.load(gpus)
+
+    def arms_per_job(self, block_rows: int, tokens_per_answer: int) -> int | None:
+        """For a scorer that holds all of a job's texts at once. None puts a block's arms in one job."""
+        return None
 
     @property
     def loaded(self) -> Any:

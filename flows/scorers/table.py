@@ -6,13 +6,18 @@ from typing import Any
 
 from flows.scorers.attacks.attack import Attack
 from flows.scorers.attacks.crop import Crop
+from flows.scorers.attacks.homoglyph import Homoglyph
 from flows.scorers.attacks.paraphrase import Paraphrase
+from flows.scorers.attacks.paste import Paste
+from flows.scorers.attacks.restart import Restart
 from flows.scorers.attacks.token_edit import TokenEdit
 from flows.scorers.attacks.translate import Translate
+from flows.scorers.attacks.typo import Typo
 from flows.scorers.detectors.alignment import Alignment
 from flows.scorers.detectors.detector import Detector
 from flows.scorers.detectors.likelihood import Likelihood
 from flows.scorers.detectors.score_sum import ScoreSum
+from flows.scorers.detectors.window import Window
 from flows.scorers.metrics.bertscore import BertScore
 from flows.scorers.metrics.bleu import Bleu
 from flows.scorers.metrics.chrf import Chrf
@@ -49,6 +54,10 @@ ATTACKS = {
     "delete": TokenEdit,
     "insert": TokenEdit,
     "crop": Crop,
+    "typo": Typo,
+    "homoglyph": Homoglyph,
+    "paste": Paste,
+    "restart": Restart,
     "paraphrase": Paraphrase,
     "translate": Translate,
 }
@@ -56,6 +65,7 @@ DETECTORS = {
     "exact": ScoreSum,
     "hoeffding": ScoreSum,
     "vendor": ScoreSum,
+    "window": Window,
     "alignment": Alignment,
     "likelihood": Likelihood,
 }

@@ -15,7 +15,7 @@ from pydantic import BaseModel, ValidationError
 
 from flows.readers.yaml import load_yaml, parse_value
 from flows.spec.paths import anchored, field_types
-from flows.spec.sections import Data, Model, Secret, Spec
+from flows.spec.sections import Data, Meaning, Model, Secret, Spec
 from flows.storage import is_remote, read_user_file
 from wmcore.errors import InputError
 from wmcore.settings import unknown
@@ -181,7 +181,7 @@ def _place(node: Any, key: str, path: str) -> Any:
 def _anchored(values: Mapping[str, Any], folder: Path) -> dict[str, Any]:
     """A scorer's own options are left to `flows.scorers.entries`, which knows their types."""
     values = _long_form(values)
-    for name, section in (("model", Model), ("data", Data), ("secret", Secret)):
+    for name, section in (("model", Model), ("data", Data), ("secret", Secret), ("meaning", Meaning)):
         if isinstance(values.get(name), dict):
             served = {"name": str} if values[name].get("endpoint") else {}
             values[name] = anchored(values[name], field_types(section) | served, folder)

@@ -10,6 +10,7 @@ from flows.spec.paths import Place
 
 Count = Annotated[int, Field(ge=1, le=10**9)]
 Tokens = Annotated[int, Field(ge=1, le=2**20)]
+Share = Annotated[float, Field(ge=0, le=1)]
 Auto = Literal["auto"]
 Dtype = Literal["auto", "float32", "bfloat16", "float16"]
 
@@ -18,6 +19,12 @@ def _has_placeholder(template: str) -> str:
     if PLACEHOLDER not in template:
         raise ValueError(f"a template must hold {PLACEHOLDER}, where the text goes")
     return template
+
+
+def _is_address(endpoint: str) -> str:
+    if not re.fullmatch(r"https?://[^/@?\s]+(/[^@?\s]*)?", endpoint):
+        raise ValueError("endpoint must be an address such as http://HOST:8000/v1, with no password in it")
+    return endpoint
 
 
 def _named(key: str) -> BeforeValidator:
@@ -29,6 +36,7 @@ def _named(key: str) -> BeforeValidator:
 Text = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) in (int, float) else value)]
 FilePath = Annotated[str, Place.FILE]
 ModelName = Annotated[Text, Place.LOCAL_OR_HUB]
+Endpoint = Annotated[str, AfterValidator(_is_address)]
 Template = Annotated[str, AfterValidator(_has_placeholder)]
 
 
@@ -50,7 +58,7 @@ class Model(Section):
     dtype: Dtype = "auto"
     source_language: str | None = None
     target_language: str | None = None
-    endpoint: str | None = None
+    endpoint: Endpoint | None = None
     tokenizer: ModelName | None = None
     api_key: JsonValue = None
     request: dict[str, JsonValue] = {}
@@ -71,10 +79,6 @@ class Model(Section):
         )
         if given := [name for name in others if getattr(self, name)]:
             raise ValueError(f"{given[0]} applies only {'without' if self.endpoint else 'with'} an endpoint")
-        if self.endpoint and not re.fullmatch(r"https?://[^/@?\s]+(/[^@?\s]*)?", self.endpoint):
-            raise ValueError(
-                "endpoint must be an address such as http://HOST:8000/v1, with no password in it"
-            )
         if self.api_key is not None and not (
             isinstance(self.api_key, dict) and self.api_key.keys() == {"env"}
         ):
@@ -178,10 +182,18 @@ class Calibration(Section):
     samples: Count = 4
 
 
+class Meaning(Section):
+    model: ModelName | None = None
+    revision: Text | None = None
+    pooling: Literal["mean", "cls"] = "mean"
+    threshold: Share = 0.7
+
+
 class Report(Section):
     metric: str = "perplexity"
     level: Literal[0.1, 0.05, 0.01, 0.001] = 0.01  # type: ignore[valid-type]
     bias_budget: Annotated[float, Field(ge=0)] = 0.05
+    attack: str | None = None
 
 
 class Resources(Section):
@@ -210,6 +222,7 @@ class Spec(Section):
     metrics: Entries = [{"name": "perplexity"}]
     detectors: Entries = [{"name": "exact"}, {"name": "hoeffding"}]
     attacks: Annotated[list[Annotated[dict[str, Any], _named("kind")]], Field(max_length=200)] = []
+    meaning: Meaning | None = Meaning()
     calibration: Calibration = Calibration()
     report: Report = Report()
     seed: Annotated[int, Field(ge=0, lt=2**64)] = 0

@@ -3,11 +3,11 @@
 from typing import Any
 
 from actors.models.checkpoint import Checkpoint
+from flows.cluster.backends import server_of
 from flows.folder.models import generator_checkpoint
 from flows.log import warn
 from flows.spec import arms
 from flows.spec.sections import Spec
-from flows.stages.backends import server_of
 from flows.stages.plan import plan_run
 from flows.stages.score import set_up_scorers
 from wmcore.errors import InputError

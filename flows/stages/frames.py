@@ -29,6 +29,8 @@ def scores(folder: Folder) -> pd.DataFrame:
             names = {"self_bleu": "self_bleu"}
         elif scorer.kind == "attack":
             names = {column: f"{column}_{scorer.label}" for column in ("changed", "similarity")}
+        elif scorer.kind == "meaning":
+            names = {"meaning": f"meaning_{labels[str(scorer.reads)]}"}
         elif scorer.kind == "detector":
             after = f"_after_{labels[scorer.reads]}" if scorer.reads else ""
             value = "log10_p" if any(map(scorer.calibrated, scorer.arms)) else "negated_score"

@@ -10,6 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from actors.backends.interface import Backend, Order
+from flows.cluster.backends import generator_pool, request_of
 from flows.cluster.jobs import Job
 from flows.cluster.worker import working_on
 from flows.digests import seed_for
@@ -20,7 +21,6 @@ from flows.folder.keyring import Keyring
 from flows.folder.prompt import Prompt
 from flows.folder.record import Record, package_versions
 from flows.log import warn
-from flows.stages.backends import generator_pool, request_of
 from flows.stages.shard_rows import Row, prompt_rows, stored_rows
 from wmcore import Watermark
 

@@ -18,7 +18,7 @@ from flows.cluster.resources import check_resources
 from flows.folder.files import PROMPTS, RECORD, BadFileError, Folder
 from flows.folder.models import framing_of, stated_vocabulary
 from flows.folder.prompt import Prompt
-from flows.folder.record import Layout, Record, package_versions
+from flows.folder.record import BLOCK_TOKENS, Layout, Record, package_versions
 from flows.scorers.entries import with_absolute_paths
 from flows.spec import arms
 from flows.spec.loading import changed, read_spec
@@ -155,8 +155,9 @@ def shard_layout(record: Record, gpus: bool, replicas: int) -> Layout:
     if per_shard == "auto":
         batches = 4 if spec.sampling.min_new_tokens < spec.sampling.max_new_tokens else 1
         filling = batches * (4096 if gpus else 512) // (len(record.arms) * spec.sampling.samples)
-        per_shard = max(1, min(filling, math.ceil(prompts / replicas)))
-    return Layout.of(prompts, per_shard, spec.sampling.samples)
+        scorable = BLOCK_TOKENS // (spec.sampling.samples * spec.sampling.max_new_tokens)
+        per_shard = max(1, min(filling, scorable, math.ceil(prompts / replicas)))
+    return Layout.of(prompts, per_shard, spec.sampling.samples, spec.sampling.max_new_tokens)
 
 
 def _pinned(spec: Spec, stored: Record | None) -> str | None:

@@ -37,6 +37,7 @@ def describe(folder: Folder, inventory: Inventory, summary: Summary) -> Report:
         bias_budget=spec.report.bias_budget,
         require=spec.require,
         growth=_growth(folder),
+        attack=spec.report.attack,
         served=record.served,
     )
 
@@ -144,7 +145,11 @@ def _facts(record: Record) -> dict[str, str]:
         "" if spec.secret else " (public, from the seed)"
     )
     for scorer in record.scorers:
-        if scorer.kind != "examples" and not scorer.reads and scorer.signature != scorer.label:
+        if (
+            scorer.kind != "examples"
+            and (not scorer.reads or scorer.kind == "meaning")
+            and scorer.signature != scorer.label
+        ):
             facts[f"Signature of {scorer.label}"] = scorer.signature
     first = ", ".join(f"{name} {version}" for name, version in record.packages.items())
     facts["Packages"] = "; also ".join(

@@ -12,7 +12,6 @@ from flows.cluster.jobs import Job, Pool
 from flows.folder.files import Folder, score_name, shard_name
 from flows.folder.inventory import Inventory, blocks_of, input_files
 from flows.folder.keyring import Keyring
-from flows.folder.models import unchanged
 from flows.folder.prompt import Prompt
 from flows.folder.record import Record
 from flows.scorers.block import Block
@@ -39,45 +38,47 @@ def scoring_jobs(
     marks: Callable[[], Mapping[str, Keyring]],
 ) -> list[Job]:
     """Scores whose generations neither exist nor are being made stay missing."""
-    layout, jobs = folder.record.layout, []
+    record, jobs = folder.record, []
+    layout, sampling = record.layout, record.spec.sampling
     makers = {shard_name(*key): job for key, job in generating.items()}
-    pools: dict[str, Pool] = {}  # A detector has one for all attacks.
-    for entry in (entry for entry in folder.record.scorers if entry.id in scorers):
-        scorer, pool = scorers[entry.id], None
-        if type(scorer).load is not Scorer.load:
-            pool = Pool(entry.label, partial(_load, scorer), scorer.fits_one_gpu)
-            pool = pools.setdefault(entry.id.partition("--")[0] if entry.reads else entry.id, pool)
-        for block in blocks_of(entry, folder.record):
+    # A scorer has one pool for all attacks, and one that needs the generator shares its replicas.
+    pools = {job.pool.name: job.pool for job in generating.values() if job.pool}
+    block_rows = layout.prompts_per_shard * layout.shards_per_block * sampling.samples
+    for entry in (entry for entry in record.scorers if entry.id in scorers):
+        scorer = scorers[entry.id]
+        if pool := scorer.pool(
+            folder, entry.label if entry.label == entry.kind else f"{entry.label} {entry.kind}"
+        ):
+            pool = pools.setdefault(pool.name, pool)
+        most = scorer.arms_per_job(block_rows, sampling.max_new_tokens) or len(entry.arms)
+        for block in blocks_of(entry, record):
             awaited = {
                 arm: input_files(entry, arm, block, layout) - inventory.whole
                 for arm in inventory.unscored_arms(entry, block)
             }
-            if not (arms := [arm for arm, files in awaited.items() if files <= makers.keys()]):
-                continue
-            shards = layout.shards_of(block)
-            span = f"shard {shards[0]}" if len(shards) == 1 else f"shards {shards[0]} to {shards[-1]}"
-            keyed = {
-                arm: marks()[arm] for arm in arms if scorer.needs_secret and folder.record.arms[arm].watermark
-            }
-            # A task sees no GPU, and a CPU's random numbers would miss a watermark that was made with CUDA's.
-            on_gpu = any(ring.first.traits.detection_device == "cuda" for ring in keyed.values())
-            work = Block(folder, entry, block, arms, keyed)
-            job = Job(
-                f"scoring {entry.label}" if pool else _STAGES.get(entry.kind, "scoring"),
-                f"{entry.kind} {entry.label} on {span}",
-                partial(_run, scorer=scorer, block=work),
-                pool or (_GPU_POOL if on_gpu else None),
-                after=list(dict.fromkeys(makers[name] for arm in arms for name in sorted(awaited[arm]))),
-            )
-            makers |= {score_name(entry.id, arm, block): job for arm in arms}
-            jobs.append(job)
+            possible = [arm for arm, files in awaited.items() if files <= makers.keys()]
+            for arms in (possible[start : start + most] for start in range(0, len(possible), most)):
+                keyed = {
+                    arm: marks()[arm] for arm in arms if scorer.needs_secret and record.arms[arm].watermark
+                }
+                job = _job(scorer, Block(folder, entry, block, arms, keyed), pool)
+                job.after = list(dict.fromkeys(makers[name] for arm in arms for name in sorted(awaited[arm])))
+                makers |= {score_name(entry.id, arm, block): job for arm in arms}
+                jobs.append(job)
     return jobs
 
 
-def _load(scorer: Scorer, gpus: float) -> Any:
-    for checkpoint in scorer._checkpoints:
-        unchanged(checkpoint)
-    return scorer.load(gpus)
+def _job(scorer: Scorer, block: Block, pool: Pool | None) -> Job:
+    entry, shards = block.scorer, block.folder.record.layout.shards_of(block.number)
+    span = f"shard {shards[0]}" if len(shards) == 1 else f"shards {shards[0]} to {shards[-1]}"
+    # A task sees no GPU, and a CPU's random numbers would miss a watermark that was made with CUDA's.
+    on_gpu = any(ring.first.traits.detection_device == "cuda" for ring in block.marks.values())
+    return Job(
+        f"scoring {entry.label}" if pool else _STAGES.get(entry.kind, "scoring"),
+        f"{entry.kind} {entry.label} on {span}",
+        partial(_run, scorer=scorer, block=block),
+        pool or (_GPU_POOL if on_gpu else None),
+    )
 
 
 def _run(loaded: Any = None, *, scorer: Scorer, block: Block) -> None:

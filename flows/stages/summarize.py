@@ -58,7 +58,7 @@ class _Scores:
             texts=next((frame for _, frame in self._frames("texts", arm)), None),
             corpus=self._corpus(arm),
             detections=self._detections(arm),
-            attacks={s.label: f for s, f in self._frames("attack", arm, lambda s: ["changed", "similarity"])},
+            attacks=dict(self._attacks(arm)),
             calibration=next((frame for _, frame in self._frames("calibration", arm)), None),
             answers=self._answers(arm),
             secrets={prompt_id: prompt_id % count for prompt_id in prompt_ids} if count > 1 else None,
@@ -67,6 +67,19 @@ class _Scores:
         return summarize_arm(
             scores, unmarked, None if floor is None else ArmScores(FLOOR, floor), self.folder.record.spec.seed
         )
+
+    def _attacks(self, arm: str) -> Iterator[tuple[str, pd.DataFrame]]:
+        record = self.folder.record
+        meanings = {scorer.reads: scorer for scorer in record.scorers if scorer.kind == "meaning"}
+        for attack, frame in self._frames("attack", arm, lambda scorer: ["changed", "similarity"]):
+            scores = self._table(meanings[attack.id], arm, None) if attack.id in meanings else None
+            if attack.settings.get("keeps_meaning"):
+                frame = frame.assign(meaning_kept=1.0)
+            elif scores and record.spec.meaning:
+                found = scores.to_pandas()
+                found["meaning_kept"] = (found["meaning"] >= record.spec.meaning.threshold).astype(float)
+                frame = frame.merge(found, "left", _KEY)
+            yield attack.label, frame
 
     def _variety(self, arm: str) -> pd.DataFrame | None:
         variety = next((frame for _, frame in self._frames("variety", arm)), None)

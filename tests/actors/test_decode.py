@@ -10,10 +10,10 @@ from tiny_models import IDS, LLAMA, make_model, sentence
 
 from actors.engine import attention as shared_attention
 from actors.engine import kernels
-from actors.engine.cpu import layers as cpu_layers
 from actors.engine.answers import Row
-from actors.engine.generator import Generator
+from actors.engine.cpu import layers as cpu_layers
 from actors.engine.cpu.packed_linear import can_pack
+from actors.engine.generator import Generator
 from actors.models.checkpoint import Checkpoint
 from actors.models.prompting import Prompter
 from actors.settings import Framing, Sampling, SpecialTokens

@@ -58,6 +58,16 @@ def test_a_served_run_resumes_grows_and_stores_no_key(stub, spec, monkeypatch):
     )
 
 
+def test_restart_asks_a_server_for_each_piece_with_the_text_so_far(stub, spec):
+    wmeval("run", *spec, "--out", "out", "--set", "attacks=[{kind: restart, every: 8, samples: 1}]")
+    pieces = [sent for sent in stub.requests if sent["max_tokens"] < 20]
+    assert [sent["max_tokens"] for sent in pieces] == [8, 8, 8, 8, 4, 4]
+    assert all(
+        any(later["prompt"].startswith(sent["prompt"] + " ") for later in pieces) for sent in pieces[:4]
+    )
+    assert len({sent["seed"] for sent in pieces}) == 6
+
+
 def test_unmarked_text_is_named_and_a_judge_stands_in_for_log_probabilities(stub, spec):
     stub.watermarks = stub.ids = stub.log_probabilities = False
     assert "unmarked text for vllm" in wmeval("run", *spec, "--out", "out")

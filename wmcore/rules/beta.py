@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Beta(Rule):
     beta: float = 0.1
     distortion_free = True
-    _per_row = ("beta",)
+    _per_row = _draw_only = ("beta",)
 
     def __post_init__(self) -> None:
         if not 0 <= self.beta <= 0.5:

@@ -23,6 +23,7 @@ if TYPE_CHECKING:
 class Copula(Rule):
     rho: float = 0.7
     distortion_free = True
+    _draw_only = ("rho",)
 
     def __post_init__(self) -> None:
         if not 0 <= self.rho <= 1:

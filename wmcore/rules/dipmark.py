@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 class Dipmark(Rule):
     alpha: float = 0.45
     distortion_free = True
-    _per_row = ("alpha",)
+    _per_row = _draw_only = ("alpha",)
 
     def __post_init__(self) -> None:
         if not 0 <= self.alpha <= 0.5:

@@ -27,6 +27,7 @@ class Soft(Rule):
     distortion_free = False
     default_repeats = "reuse"
     _per_row = ("_level", "_factor", "_gain")
+    _draw_only = ("delta",)
 
     def __post_init__(self) -> None:
         if not 0 <= self.delta <= 50:

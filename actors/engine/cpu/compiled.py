@@ -13,7 +13,18 @@ import torch
 from numba import prange
 from torch import Tensor
 
-from actors.engine.cpu.lanes import LANES, exp, filled, largest, load, maximum, prefetch, store, total
+from actors.engine.cpu.lanes import (
+    LANES,
+    exp,
+    filled,
+    inlined,
+    largest,
+    load,
+    maximum,
+    prefetch,
+    store,
+    total,
+)
 
 _KINDS = {torch.bfloat16: np.uint16(0), torch.float32: np.float32(0)}
 _FLOAT = np.float32(0)
@@ -117,7 +128,7 @@ def _log_sum_exp(kind: Any, x: int, out: Any, stride: int, width: int) -> None:
 def attend(
     query: Tensor, key: Tensor, value: Tensor, scaling: float, mask: Tensor | None
 ) -> tuple[Tensor, Tensor]:
-    """For few queries to each sequence of keys, where torch's kernel is slow. A mask is [batch, 1, 1, keys]."""
+    """For few queries to each run of keys, where torch's kernel is slow. A mask is [batch, 1, 1, keys]."""
     assert (key.shape, key.stride(), key.stride(3)) == (value.shape, value.stride(), 1)
     assert (query.shape[:2], query.shape[3], query.stride(3)) == (key.shape[:2], key.shape[3], 1)
     out, log_mass = query.new_empty(query.shape), torch.empty(query.shape[:3], dtype=torch.float32)
@@ -127,7 +138,7 @@ def attend(
     return out, log_mass
 
 
-@numba.njit(inline="always")
+@inlined
 def _exponentiate(scores: int, start: int, length: int) -> tuple[float, float]:
     """In place, after subtracting the largest. Returns that, and the sum."""
     best, mass = filled(-np.inf), filled(0.0)

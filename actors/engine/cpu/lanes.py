@@ -9,11 +9,14 @@ from collections.abc import Callable
 from typing import Any
 
 from llvmlite import ir
-from numba import njit, types
+from numba import extending, njit, types
 from numba.core.cgutils import get_or_insert_function
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import models, overload, register_model
 
 LANES = 16
+# Their results are called from compiled code, with other arguments than a type checker would expect.
+intrinsic: Any = extending.intrinsic
+inlined: Any = njit(inline="always")
 _FLOATS, _WORDS, _HALVES = (
     ir.VectorType(part, LANES) for part in (ir.FloatType(), ir.IntType(32), ir.IntType(16))
 )
@@ -128,7 +131,7 @@ _two_to = _unary(
 )
 
 
-@njit(inline="always")
+@inlined
 def exp(x: Any) -> Any:
     """To about one unit in the last place, and 0 below −87.7. x is n·ln 2 and a rest, which has a series."""
     x = minimum(maximum(x, -88.0), 88.0)

@@ -60,7 +60,7 @@ class _LlamaLayer:
         heads = self.qkv(normed(hidden, *self.norms[0])).unflatten(-1, (sum(self.heads), -1))
         self.compiled.rotate(heads, sum(self.heads[:2]), *position_embeddings)
         query, key, value = heads.transpose(1, 2).split(self.heads, 1)
-        variant = Variant(self.attention.scaling, attention_mask and attention_mask.size)
+        variant = Variant(self.attention.scaling, attention_mask.size if attention_mask else None)
         hidden = self.out(current.get()(self.attention, query, key, value, variant).flatten(2)).add_(hidden)
         return self.down(self.compiled.gated(self.gate_up(normed(hidden, *self.norms[1])))).add_(hidden)
 

@@ -15,12 +15,15 @@ from flows.scorers.scorer import Context, Scorer
 from flows.spec.sections import Count
 
 _TYPES = {"text": pa.string(), "changed": pa.float64(), "similarity": pa.float64()}
+_MOST_TOKENS = 2**20  # in one job, which holds them as lists of ids
 
 
 class Attack(Scorer):
     kind = "attack"
     # The option along which the report and MLflow draw a curve: `rate`, or else a whole number.
     strength_option: ClassVar[str | None] = None
+    # Set where a reader gets an answer as good as before, whatever an embedding model would make of it.
+    keeps_meaning: ClassVar[bool] = False
 
     samples: Count | None = None
 
@@ -29,13 +32,13 @@ class Attack(Scorer):
         raise NotImplementedError
 
     @property
-    def strength(self) -> float | None:
+    def _strength(self) -> float | None:
         return getattr(self, self.strength_option) if self.strength_option else None
 
     def default_label(self) -> str:
-        return (
-            self._name if self.strength is None else f"{self._name}-{str(self.strength).removesuffix('.0')}"
-        )
+        if self._strength is None:
+            return self._name
+        return f"{self._name}-{str(self._strength).removesuffix('.0')}"
 
     def qualifiers(self, context: Context) -> str:
         generator_checkpoint(context.record)  # Attacks are measured in the generating model's tokens.
@@ -44,25 +47,38 @@ class Attack(Scorer):
     def arms(self, context: Context) -> list[str]:
         return [BASELINE, *(name for name, arm in context.record.arms.items() if arm.watermark)]
 
+    def arms_per_job(self, block_rows: int, tokens_per_answer: int) -> int:
+        return max(1, _MOST_TOKENS // (block_rows * tokens_per_answer))
+
     def stored_settings(self) -> dict[str, Any]:
-        return {"name": self._name, "strength": self.strength, "unit": self.strength_option}
+        curve = {"name": self._name, "strength": self._strength, "unit": self.strength_option}
+        return curve | {"keeps_meaning": self.keeps_meaning}
 
     def run(self, block: Block) -> None:
         tables = {arm: block.read(arm, "text", samples=self.samples) for arm in block.arms}
-        texts = [text for rows in tables.values() for text in rows["text"]]
-        seeds = [
-            seed_for(block.folder.record.spec.seed, self._name, arm, *key)
+        keys = [
+            (arm, *key)
             for arm, rows in tables.items()
             for key in zip(rows["prompt_id"], rows["sample"], strict=True)
         ]
+        texts, codec = [text for rows in tables.values() for text in rows["text"]], block.codec
+        codec = codec if self._origin else codec.remembering()  # A user's attack may edit its ids in place.
         with working_on(*block.prompts):
-            attacked = list(self.attack(list(texts), seeds, block.codec))
-            if len(attacked) != len(texts) or not all(isinstance(text, str) for text in attacked):
+            attacked = list(self._attacked(block, keys, texts, codec))
+            if len(attacked) != len(keys) or not all(isinstance(text, str) for text in attacked):
                 raise TypeError(f"the attack {self._name} must return one text for each that it is given")
         for arm, rows in tables.items():
             before = rows["text"]
             after, attacked = attacked[: len(before)], attacked[len(before) :]
-            rows["changed"] = list(map(changed_share, block.codec.encode(before), block.codec.encode(after)))
-            block.write(
-                arm, rows | {"text": after, "similarity": list(map(similarity, before, after))}, _TYPES
-            )
+            rows["changed"] = list(map(changed_share, codec.encode(before), block.codec.encode(after)))
+            rows["similarity"] = list(map(similarity, before, after))
+            block.write(arm, rows | {"text": after}, _TYPES)
+
+    def _attacked(
+        self, block: Block, keys: list[tuple[str, int, int]], texts: list[str], codec: Codec
+    ) -> list[str]:
+        """`keys` are each text's arm, prompt and sample."""
+        return self.attack(texts, self._seeds(block, keys), codec)
+
+    def _seeds(self, block: Block, keys: list[tuple[str, int, int]]) -> list[int]:
+        return [seed_for(block.folder.record.spec.seed, self._name, *key) for key in keys]

@@ -1,19 +1,82 @@
-"""A model puts the text in other words."""
+"""A model, here or in a server, puts the text in other words."""
 
+from dataclasses import replace
+from typing import Annotated, Any
+
+from pydantic import Field, JsonValue
+
+from actors.backends.endpoint import Server
 from actors.models.checkpoint import Checkpoint
 from actors.settings import Framing
+from flows.cluster.backends import CLIENT_CPUS
+from flows.cluster.jobs import Pool, Reservation
+from flows.digests import digest
+from flows.folder.files import Folder
 from flows.folder.models import named_checkpoint
 from flows.scorers.attacks.attack import Context
 from flows.scorers.attacks.rewrite import Rewrite, framing_for
+from flows.spec.secret import hidden_values
+from flows.spec.sections import Endpoint
+from wmcore.errors import InputError
 
-_INSTRUCTION = (
-    "Rewrite this text in other words, keeping its meaning. Reply with the rewritten text alone.\n\n{input}"
-)
+_ROLE = "You rewrite texts. Say everything that the user's text says, in different words. Add nothing."
+_INSTRUCTION = "Rewrite this text in different words:\n{input}"
 
 
 class Paraphrase(Rewrite):
+    strength_option = "strength"
+
+    strength: Annotated[int, Field(ge=1, le=10)] | None = None  # How many times in turn it is rewritten.
     language: str | None = None  # A multilingual encoder-decoder needs the text's code.
+    endpoint: Endpoint | None = None
+    api_key: str | None = None
+    request: dict[str, JsonValue] = {}
 
     def passes(self, context: Context) -> list[tuple[Checkpoint, Framing]]:
+        from actors.models.prompting import Prompter  # Slow to import.
+
         model = named_checkpoint(context.record, self.model, self.revision)
-        return [(model, framing_for(model, self.template, _INSTRUCTION, self.language, self.language))]
+        framing = framing_for(model, self.template, _INSTRUCTION, self.language, self.language)
+        if framing.template == _INSTRUCTION:
+            try:
+                Prompter(model, framing := replace(framing, system=_ROLE)).encode("A text.", None)
+            except InputError:  # Its chat template takes no system prompt.
+                framing = replace(framing, system=None, template=f"{_ROLE}\n\n{_INSTRUCTION}")
+        return [(model, framing)] * (self.strength or 1)
+
+    def prepare(self, context: Context) -> None:
+        if not self.endpoint:
+            if self.api_key or self.request:
+                raise InputError("api_key and request apply only with an endpoint")
+            return super().prepare(context)
+        if not self.model:
+            raise InputError("with an endpoint, `model` must be the name that the server knows")
+        if self.api_key and "api_key" not in self._from_environment:
+            raise InputError("write api_key as {env: NAME}, so that the key is stored nowhere")
+        limits, self._sampling = context.record.spec.resources, self._sampling_for(context)
+        self._framing = Framing(self.template or _INSTRUCTION, True, system=None if self.template else _ROLE)
+        patience = limits.concurrency, limits.request_timeout, limits.request_retries
+        key = self.api_key and self.api_key.strip()
+        self._server = Server(
+            self.endpoint, self.model, *patience, key, hidden_values(self._from_environment)
+        )
+
+    def signature(self) -> str:
+        if not self.endpoint:
+            return super().signature()
+        request = self._from_environment.get("request", self.request)
+        prompt = digest(self._framing.template, self._framing.system, request, self.strength or 1)[:8]
+        sampling = f"temperature:{self.temperature}|tokens:{self._sampling.max_new_tokens}"
+        return f"paraphrase by the served {self.model}|prompt:{prompt}|{sampling}"
+
+    def pool(self, folder: Folder, name: str) -> Pool | None:
+        if not self.endpoint:
+            return super().pool(folder, name)
+        return Pool(name, self.load, reservation=Reservation(CLIENT_CPUS, 0, 1))
+
+    def load(self, gpus: float) -> Any:
+        if not self.endpoint:
+            return super().load(gpus)
+        from actors.backends.served_rewriter import ServedRewriter
+
+        return ServedRewriter(self._server, self._framing, self._sampling, self.request, self.strength or 1)

@@ -31,19 +31,23 @@ class Rewrite(Attack):
     def prepare(self, context: Context) -> None:
         from actors.models.prompting import Prompter  # Slow to import.
 
-        # Room for a text that grows, as a translation does.
-        new_tokens = self.max_new_tokens or context.record.spec.sampling.max_new_tokens * 3 // 2
-        self._sampling = Sampling(new_tokens, temperature=self.temperature)
+        self._sampling = self._sampling_for(context)
         self._passes = [
             (c, replace(framing, date=context.record.created)) for c, framing in self.passes(context)
         ]
         self._checkpoints = [checkpoint for checkpoint, _ in self._passes]
         for checkpoint, framing in self._passes:
-            Prompter(checkpoint, framing).input_limit(new_tokens)
+            Prompter(checkpoint, framing).input_limit(self._sampling.max_new_tokens)
+
+    def _sampling_for(self, context: Context) -> Sampling:
+        # Room for a text that grows, as a translation does.
+        new_tokens = self.max_new_tokens or context.record.spec.sampling.max_new_tokens * 3 // 2
+        return Sampling(new_tokens, temperature=self.temperature)
 
     def signature(self) -> str:
         models = ",".join(map(model_signature, self._checkpoints))
-        prompt = digest([{name: getattr(framing, name) for name in _SIGNED} for _, framing in self._passes])
+        signed = [(framing, _SIGNED + ("system",) * bool(framing.system)) for _, framing in self._passes]
+        prompt = digest([{name: getattr(framing, name) for name in names} for framing, names in signed])
         sampling = f"temperature:{self.temperature}|tokens:{self._sampling.max_new_tokens}"
         return f"{self._name} by {models}|prompt:{prompt[:8]}|{sampling}"
 

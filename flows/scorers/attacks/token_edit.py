@@ -1,18 +1,17 @@
 """Random edits of tokens: `substitute`, `delete` and `insert`."""
 
-from typing import Annotated, Any
-
-from pydantic import Field
+from typing import Any
 
 from actors.models.codec import Codec
 from evaluation.edits import edit
 from flows.scorers.attacks.attack import Attack
+from flows.spec.sections import Share
 
 
 class TokenEdit(Attack):
     strength_option = "rate"
 
-    rate: Annotated[float, Field(ge=0, le=1)]
+    rate: Share
 
     def signature(self) -> str:
         return self.default_label()

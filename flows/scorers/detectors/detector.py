@@ -1,14 +1,16 @@
 """What every detector does: it gives p-values to an arm's answers, and to texts without its watermark."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 import pyarrow as pa
 
 from actors.models.codec import Codec
+from evaluation.lookalikes import normalize
 from flows.cluster.worker import working_on
+from flows.folder.keyring import Keyring
 from flows.folder.record import BASELINE
 from flows.scorers.block import Block, Columns
 from flows.scorers.scorer import Context, Scorer
@@ -25,9 +27,11 @@ class Detector(Scorer):
     needs_secret = True
     # What an arm must have. If this is set, it is an error that none does.
     needs: ClassVar[str | None] = None
+    searches_offsets: ClassVar[bool] = False  # Whether position keys are found wherever they start.
 
     source: Literal["text", "ids"] = "text"
     samples: Count | None = None
+    normalize: bool | None = None
 
     def fits(self, mark: Watermark) -> bool:
         return True
@@ -39,10 +43,16 @@ class Detector(Scorer):
         raise NotImplementedError
 
     def default_label(self) -> str:
-        return self._name if self.source == "text" else f"{self._name}-ids"
+        return self._name + "-ids" * (self.source == "ids") + "-normalized" * bool(self.normalize)
+
+    def identity(self, mark: Watermark) -> Hashable:
+        """Equal for watermarks under which this detector gives every text the same p-value."""
+        return id(mark)
 
     def arms(self, context: Context) -> list[str]:
         imported = context.record.imported
+        if self.source == "ids" and self.normalize:
+            raise InputError("`normalize` applies to text, and not to `source: ids`")
         if self.source == "ids" and imported and "token_ids" not in imported.columns:
             raise InputError("`source: ids` needs token ids, and none were imported")
         arms = [name for name, mark in context.marks.items() if self.fits(mark)]
@@ -55,25 +65,29 @@ class Detector(Scorer):
         return {"source": self.source, "uncalibrated": self._uncalibrated}
 
     def run(self, block: Block) -> None:
-        negatives = self._negatives(block)
+        negatives, scored = self._negatives(block), dict[Hashable, Columns]()
         for arm in block.arms:
-            rows = joined(self._rows(block, arm, "marked"), negatives)
-            found = {
-                "log10_p": np.zeros(len(rows["text"])),
-                "scored_tokens": np.zeros(len(rows["text"]), int),
-            }
-            for mark, places in block.marks[arm].groups(rows["prompt_id"]):
-                ids, texts = ([rows[name][place] for place in places] for name in ("token_ids", "text"))
-                with working_on(*block.prompts):
-                    foreign = block.folder.record.imported and self.source == "text"
-                    part = (
-                        self.detect_foreign(mark, block.codec, texts)
-                        if foreign
-                        else self._checked(mark, ids, texts)
-                    )
-                for name, values in found.items():
-                    values[places] = part[name]
-            block.write(arm, rows | found, TYPES)
+            ring = block.marks[arm]
+            if (alike := (self.identity(ring.first), ring.count)) not in scored:
+                scored[alike] = self._scored(block, ring, negatives)
+            block.write(
+                arm, joined(self._scored(block, ring, self._rows(block, arm, "marked")), scored[alike]), TYPES
+            )
+
+    def _scored(self, block: Block, ring: Keyring, rows: Columns) -> Columns:
+        found = {"log10_p": np.zeros(len(rows["text"])), "scored_tokens": np.zeros(len(rows["text"]), int)}
+        foreign = block.folder.record.imported and self.source == "text"
+        for mark, places in ring.groups(rows["prompt_id"]):
+            ids, texts = ([rows[name][place] for place in places] for name in ("token_ids", "text"))
+            with working_on(*block.prompts):
+                part = (
+                    self.detect_foreign(mark, block.codec, texts)
+                    if foreign
+                    else self._checked(mark, ids, texts)
+                )
+            for name, values in found.items():
+                values[places] = part[name]
+        return rows | {name: values.tolist() for name, values in found.items()}
 
     def detect_foreign(self, mark: Watermark, codec: Codec, texts: list[str]) -> dict[str, np.ndarray]:
         """For texts from elsewhere, whose first space may be lost. One token more shifts every position key.
@@ -81,7 +95,8 @@ class Detector(Scorer):
         So such a text is read both with and without one, and its p-value is doubled.
         """
         found = self._checked(mark, codec.encode(texts), texts)
-        if mark.settings.get("keys") != "position" or not (codec.continues and codec.has_dummy_prefix):
+        shifts = mark.settings.get("keys") == "position" and not self.searches_offsets
+        if not (shifts and codec.continues and codec.has_dummy_prefix):
             return found
         other = self._checked(mark, codec.encode([f" {text}" for text in texts]), texts)
         doubtful = np.array([not re.match(r" \S", text) for text in texts], bool)
@@ -108,16 +123,17 @@ class Detector(Scorer):
         if block.scorer.reads or not human:
             return rows
         columns = dict(zip(("prompt_id", "sample", "text"), map(list, zip(*human, strict=True)), strict=True))
-        return joined(rows, _tokenized(block, columns, "human"))
+        return joined(rows, self._tokenized(block, columns, "human"))
 
     def _rows(self, block: Block, arm: str, texts: str) -> Columns:
         stored = ["token_ids"] if self.source == "ids" else []
-        return _tokenized(block, block.read(arm, "text", *stored, samples=self.samples), texts)
+        return self._tokenized(block, block.read(arm, "text", *stored, samples=self.samples), texts)
 
-
-def _tokenized(block: Block, rows: Columns, texts: str) -> Columns:
-    ids = rows.get("token_ids") or block.codec.encode(rows["text"])
-    return rows | {"token_ids": ids, "tokens": list(map(len, ids)), "texts": [texts] * len(ids)}
+    def _tokenized(self, block: Block, rows: Columns, texts: str) -> Columns:
+        if self.normalize:
+            rows = rows | {"text": [normalize(text)[0] for text in rows["text"]]}
+        ids = rows.get("token_ids") or block.codec.encode(rows["text"])
+        return rows | {"token_ids": ids, "tokens": list(map(len, ids)), "texts": [texts] * len(ids)}
 
 
 def joined(first: Columns, second: Columns) -> Columns:

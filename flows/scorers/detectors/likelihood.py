@@ -22,12 +22,12 @@ class Likelihood(ScoreSum):
         return load_judge(self._checkpoints[0], generator_framing(record), dtype, gpus)
 
     def run(self, block: Block) -> None:
-        negatives = self._scored(block, self._negatives(block), block.arms)
+        negatives = self._judged(block, self._negatives(block), block.arms)
         for arm, unmarked in zip(block.arms, negatives, strict=True):
-            (marked,) = self._scored(block, self._rows(block, arm, "marked"), [arm])
+            (marked,) = self._judged(block, self._rows(block, arm, "marked"), [arm])
             block.write(arm, joined(marked, unmarked), TYPES)
 
-    def _scored(self, block: Block, rows: Columns, arms: list[str]) -> list[Columns]:
+    def _judged(self, block: Block, rows: Columns, arms: list[str]) -> list[Columns]:
         """`rows` under each arm's watermark, from one forward pass."""
         count = len(rows["prompt_id"])
         results: list[Columns] = [

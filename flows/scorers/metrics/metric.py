@@ -15,6 +15,8 @@ from flows.scorers.block import Block, Columns
 from flows.scorers.scorer import Context, Scorer
 from wmcore.errors import InputError
 
+_MOST_TOKENS = 2**24  # in one job, which holds them as text
+
 
 class Metric(Scorer):
     kind = "metric"
@@ -70,10 +72,14 @@ class TextMetric(Metric):
         skips = context.codec and knows_reasoning(context.codec) and not self.judges_reasoning
         return "|after reasoning" if skips else ""
 
+    def arms_per_job(self, block_rows: int, tokens_per_answer: int) -> int:
+        return max(1, _MOST_TOKENS // (block_rows * tokens_per_answer))
+
     def run(self, block: Block) -> None:
-        tables = {arm: block.read(arm, "text", "token_ids") for arm in block.arms}
+        tables: dict[str, Columns] = {}
         places: dict[int, dict[str, int]] = {}
-        for rows in tables.values():
+        for arm in block.arms:
+            rows = tables[arm] = block.read(arm, "text", "token_ids")
             texts = rows["text"] if self.judges_reasoning else [t or "" for t in block.final_answers(rows)]
             rows["place"] = [
                 (distinct := places.setdefault(prompt_id, {})).setdefault(text, len(distinct))

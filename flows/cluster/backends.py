@@ -14,7 +14,7 @@ from flows.folder.models import generator_checkpoint, generator_framing, samplin
 from flows.folder.record import BASELINE, FLOOR, Record
 from flows.spec.secret import from_environment, hidden_values
 
-_CLIENT_CPUS = 0.05  # It waits for the server.
+CLIENT_CPUS = 0.05  # It waits for the server.
 
 
 def generator_pool(folder: Folder) -> Pool:
@@ -25,7 +25,7 @@ def generator_pool(folder: Folder) -> Pool:
 
 
 def generator_reservation(record: Record) -> Reservation:
-    return Reservation(_CLIENT_CPUS, 0, _clients(record)) if record.served else reservation_for(record)
+    return Reservation(CLIENT_CPUS, 0, _clients(record)) if record.served else reservation_for(record)
 
 
 def server_of(record: Record) -> Server:

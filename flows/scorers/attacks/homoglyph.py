@@ -1,0 +1,16 @@
+"""Look-alike letters and invisible characters."""
+
+from actors.models.codec import Codec
+from evaluation.lookalikes import disguise
+from flows.scorers.attacks.attack import Attack
+from flows.spec.sections import Share
+
+
+class Homoglyph(Attack):
+    strength_option = "rate"
+    keeps_meaning = True
+
+    rate: Share
+
+    def attack(self, texts: list[str], seeds: list[int], codec: Codec) -> list[str]:
+        return [disguise(text, self.rate, seed) for text, seed in zip(texts, seeds, strict=True)]

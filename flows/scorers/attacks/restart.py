@@ -1,0 +1,51 @@
+"""The answer is asked for a few tokens at a time, each time as a new request."""
+
+from actors.backends.interface import Order
+from actors.models.codec import Codec
+from flows.cluster.backends import generator_pool, request_of
+from flows.cluster.jobs import Pool
+from flows.folder.files import Folder
+from flows.folder.models import generator_checkpoint
+from flows.folder.record import BASELINE
+from flows.scorers.attacks.attack import Attack, Block, Context
+from flows.spec.sections import Tokens
+from wmcore.errors import InputError
+
+
+class Restart(Attack):
+    strength_option = "every"
+    keeps_meaning = True
+    needs_secret = True
+
+    every: Tokens
+
+    def prepare(self, context: Context) -> None:
+        record = context.record
+        if record.imported:
+            raise InputError("restart generates each answer again, which imported generations do not allow")
+        self._checkpoints = [] if record.served else [generator_checkpoint(record)]
+        self._requests = {arm: request_of(record, arm) for arm in record.arms}
+
+    def pool(self, folder: Folder, name: str) -> Pool:
+        return generator_pool(folder)
+
+    def _attacked(
+        self, block: Block, keys: list[tuple[str, int, int]], texts: list[str], codec: Codec
+    ) -> list[str]:
+        """Without a watermark a restart changes nothing, so those answers stay as they are."""
+        orders = [
+            # A server's seeds count up from here, and must fit in 63 bits.
+            Order(
+                block.prompts[prompt_id],
+                block.prompts[prompt_id].input_ids,
+                [seed >> 2],
+                block.marks[arm].of(prompt_id),
+                self._requests[arm],
+            )
+            for (arm, prompt_id, _), seed in zip(keys, self._seeds(block, keys), strict=True)
+            if arm != BASELINE
+        ]
+        pieced = iter(self.loaded.answer_in_pieces(orders, self.every))
+        return [
+            text if arm == BASELINE else next(pieced) for (arm, _, _), text in zip(keys, texts, strict=True)
+        ]
