@@ -13,7 +13,8 @@ REAL = [
     "من می\u200cخواهم کتاب\u200cها را بخوانم\u200f.",
     "क्\u200dष और र्\u200dय",
     "Let α and ν be small; TNFα binds NFκB at 5 μm, said the café's naïve owner.",
-    "Family: 👨\u200d👩\u200d👧 ❤\ufe0f\u200d🔥 1\ufe0f\u20e3 🏴\U000e0067\U000e0062\U000e0073\U000e0063\U000e0074\U000e007f",
+    "Family: 👨\u200d👩\u200d👧 ❤\ufe0f\u200d🔥 1\ufe0f\u20e3",
+    "🏴\U000e0067\U000e0062\U000e0073\U000e0063\U000e0074\U000e007f",
     "ＮＨＫの葛\U000e0100城市、ภาษา\u200bไทย",
 ]
 

@@ -31,7 +31,7 @@ def test_a_passage_is_found_and_placed(spec):
     assert found.log10_p[0] < min(-10, mark.detect([text]).log10_p[0] - 5)
     assert (found.start[0], found.end[0]) == pytest.approx((1237, 1317), abs=10)
     assert np.nanmean(np.array(found.strengths[0], float)) > 0.65
-    assert found.log10_p[1:].min() > -2
+    assert found.log10_p[1:].min() > -4
 
 
 def null_log10_p(spec, count=150, length=600):

@@ -1,13 +1,17 @@
-"""What a release stored must open, whole, in every later one. Never regenerate or edit data/format-1."""
+"""What a release stored must open, whole, in every later one. Never make data/format-* anew, or edit it."""
 
 import json
 import shutil
+import signal
+from pathlib import Path
 
 import pandas as pd
 import pytest
 from runs import CHECKOUT, generations, snapshot, wmeval
 
+import wmeval as api
 from flows.digests import seed_for
+from flows.folder.files import Folder
 
 STORED = CHECKOUT / "tests" / "data" / "format-1"
 
@@ -17,16 +21,48 @@ def values(folder):
     return summary.set_index(["arm", "stat", "metric", "attack", "level", "tokens"]).value.sort_index()
 
 
-@pytest.mark.parametrize("keep_scores", [True, False])
-def test_a_folder_of_version_1_gives_its_stored_results(ray_cluster, tmp_path, keep_scores):
+@pytest.mark.parametrize(("version", "keep_scores"), [(1, True), (1, False), (2, False)])
+def test_a_stored_folder_gives_its_stored_results(ray_cluster, tmp_path, version, keep_scores):
+    original = STORED.with_name(f"format-{version}")
     folder = shutil.copytree(
-        STORED, tmp_path / "out", ignore=None if keep_scores else shutil.ignore_patterns("scores")
+        original, tmp_path / "out", ignore=None if keep_scores else shutil.ignore_patterns("scores")
     )
     before = snapshot(folder / "generations")
     wmeval("report" if keep_scores else "score", folder)
     assert snapshot(folder / "generations") == before
-    stored, found = values(STORED), values(folder)
+    stored, found = values(original), values(folder)
     pd.testing.assert_series_equal(found[found.index.isin(stored.index)], stored)
+
+
+def test_a_folder_of_version_2_opens_whole_and_its_text_is_detected():
+    run = api.open(STORED.with_name("format-2"))
+    assert (run.missing, [line.outcome for line in run.gate()]) == ([], ["holds"])
+    for arm, rows in run.scores().dropna(subset="log10_p_exact").groupby("arm"):
+        assert rows.log10_p_exact.max() < -3
+        assert list(run.detect(arm, rows.text).log10_p) == pytest.approx(list(rows.log10_p_exact + 0.30103))
+
+
+def test_a_migration_that_is_interrupted_leaves_version_1_whole(tmp_path, monkeypatch):
+    folder = Folder.open(str(shutil.copytree(STORED, tmp_path / "out")))
+    with monkeypatch.context() as patch:
+        patch.setattr("os.fsync", lambda descriptor: signal.raise_signal(signal.SIGINT))
+        with pytest.raises(KeyboardInterrupt):
+            folder.save_record()
+    old = json.loads(Path("out/run.json").read_text())
+    assert old == json.loads((STORED / "run.json").read_text())
+    folder.save_record()
+    assert json.loads(Path("out/run.json").read_text())["format_version"] == 2
+    assert_holds(json.loads(Path("out/run.json").read_text()), old | {"format_version": 2})
+    assert api.open("out").missing == []
+
+
+def assert_holds(new, old):
+    """`new` may have further keys, at any depth."""
+    if not isinstance(old, dict | list):
+        assert new == old
+        return
+    for key in old if isinstance(old, dict) else range(len(old)):
+        assert_holds(new[key], old[key])
 
 
 def test_its_scores_are_reused_unless_a_correction_outdates_them(ray_cluster, tmp_path):
