@@ -8,7 +8,9 @@ VLLM_VENV ?= .venv-vllm
 demo: $(INSTALLED)
 	$(BIN)/wmeval run demo
 
+# Each Ray worker would compile the source again wherever Python is told not to keep its bytecode.
 test: $(INSTALLED)
+	$(BIN)/python -m compileall -q wmcore evaluation actors flows
 	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
 
 lint: $(INSTALLED)
@@ -18,7 +20,7 @@ lint: $(INSTALLED)
 	$(BIN)/lint-imports
 
 bench: $(INSTALLED)
-	$(BIN)/python -m benchmarks $(ROWS)
+	VLLM_VENV=$(VLLM_VENV) $(BIN)/python -m benchmarks $(ROWS)
 
 bench-scale: $(INSTALLED)
 	$(BIN)/python -m benchmarks.scale

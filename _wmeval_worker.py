@@ -4,6 +4,7 @@
 module binds our packages to the copies that lie beside it before anything imports them.
 """
 
+import gc
 import importlib.machinery
 import importlib.util
 import sys
@@ -19,6 +20,7 @@ for _name in ("wmcore", "evaluation", "actors", "flows"):
 
 def execute(parcel: bytes) -> Any:
     """What every Ray task runs."""
+    gc.set_threshold(100_000)  # Imports make millions of lasting objects, and searching those takes seconds.
     from flows.cluster.worker import execute
 
     return execute(parcel)

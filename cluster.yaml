@@ -50,6 +50,7 @@ file_mounts:
   ~/checkout/constraints.txt: constraints.txt
   ~/checkout/README.md: README.md
   ~/checkout/wmeval.py: wmeval.py
+  ~/checkout/_wmeval_worker.py: _wmeval_worker.py
   ~/checkout/wmcore: wmcore
   ~/checkout/evaluation: evaluation
   ~/checkout/actors: actors

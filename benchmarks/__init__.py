@@ -1,1 +1,1 @@
-"""Speed, measured beside transformers on the same machine in the same run."""
+"""Speed, measured beside vLLM and transformers on the same machine in the same run."""

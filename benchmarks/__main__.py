@@ -7,15 +7,16 @@ import torch
 import transformers
 
 from actors.models.memory import tune_host_memory
-from benchmarks import generation, overhead, rouge, watermark
-from benchmarks.generation import Rates, many_samples
+from benchmarks import beside_vllm, generation, host, overhead, rouge, watermark
+from benchmarks.beside_vllm import fixed
+from benchmarks.generation import Rates
 
 Line = tuple[str, str, str, str]  # work, ours, peer, ratio
 
 
 def _rates(work: str, rates: Rates) -> Iterator[Line]:
-    peer = f"{rates.peer:,.0f}" + (f" at {rates.peer_batch}" if rates.peer_batch else "")
-    yield work, f"{rates.ours:,.0f} tokens/s", peer, f"{rates.ours / rates.peer:.2f}×"
+    peer = (f"{rates.peer:,.0f}", f"{rates.ours / rates.peer:.2f}×") if rates.peer else ("", "")
+    yield work, f"{rates.ours:,.0f} tokens/s", *peer
     if rates.limit:
         yield (
             "  against the matrix-product limit",
@@ -23,6 +24,22 @@ def _rates(work: str, rates: Rates) -> Iterator[Line]:
             f"{rates.limit:,.0f}",
             f"{rates.ours / rates.limit:.0%}",
         )
+
+
+def _beside_vllm(work: str, shape: beside_vllm.Work) -> Iterator[Line]:
+    return _rates(f"{work}, vLLM", beside_vllm.rates(shape))
+
+
+def _host() -> Iterator[Line]:
+    costs = host.step_costs()
+    yield "A step of 27 arms × 100: operations", f"{costs['operations']:.0f}", "", ""
+    yield (
+        "  copies to the device and back",
+        f"{costs['copies to meta']:.0f} and {costs['copies to cpu']:.0f}",
+        "",
+        "",
+    )
+    yield "  Python's time", f"{costs['seconds'] * 1e3:.1f} ms", "", ""
 
 
 def _draws() -> Iterator[Line]:
@@ -41,14 +58,14 @@ def _overhead() -> Iterator[Line]:
         yield work, f"{whole:.0f} s", f"{base:.0f} s", f"{whole / base - 1:+.0%}"
 
 
-_LONG, _SHORT = "200-token prompt, 32 new, 256 rows", "32-token prompt, 128 new, 256 rows"
 ROWS: dict[str, Callable[[], Iterator[Line]]] = {
-    "long": lambda: _rates(_LONG, many_samples(200, 32, "float32", (32, 64, 128))),
-    "bfloat16": lambda: _rates(f"{_LONG}, bfloat16", many_samples(200, 32, "bfloat16", (64, 128))),
-    "short": lambda: _rates(_SHORT, many_samples(32, 128, "float32", (128, 256))),
-    "grid": lambda: _rates("Paper's grid × 16, over sharing off", generation.paper_grid()),
-    "bart": lambda: _rates("BART-base, 512 in, 32 new, 256 rows", generation.encoder_decoder()),
-    "mixed": lambda: _rates("64 mixed prompts × 1, 32 new", generation.mixed_prompts()),
+    "long": lambda: _beside_vllm("200-token prompt, 32 new, × 256", fixed(1, 200, 256, 32)),
+    "short": lambda: _beside_vllm("32-token prompt, 128 new, × 256", fixed(1, 32, 256, 128)),
+    "single": lambda: _beside_vllm("64 prompts of 100, 64 new, × 1", fixed(64, 100, 1, 64)),
+    "chat": lambda: _beside_vllm("32 chat prompts, up to 192 new, × 12", beside_vllm.chat()),
+    "float32": lambda: _rates("200, 32 new, × 256, float32, generate", generation.in_float32()),
+    "bart": lambda: _rates("BART-base, 512, 32 new, × 256, generate", generation.encoder_decoder()),
+    "host": _host,
     "draws": _draws,
     "detection": lambda: _rates("Detection, ngram keys", Rates(*watermark.detection())),
     "rouge": _rouge,

@@ -48,7 +48,7 @@ def draws() -> list[tuple[str, float, float]]:
         for rule in PAPER_RULES:
             mark = Watermark.from_spec({"rule": rule}, b"benchmark")
             sampler = Sampler(mark, range(ROWS), prefixes.tolist())
-            mine, theirs = _best_seconds(partial(ours, sampler, top_k), partial(peer, top_k), repeats=15)
+            mine, theirs = _best_seconds(partial(ours, sampler, top_k), partial(peer, top_k), repeats=5)
             results.append((f"{rule}, top-k {top_k or 'off'}", mine, theirs))
     return results
 

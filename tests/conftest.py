@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 
 import pytest
@@ -7,6 +8,7 @@ import pytest
 os.environ.update(HF_HUB_OFFLINE="1", AWS_EC2_METADATA_DISABLED="true", MLFLOW_DISABLE_TELEMETRY="true")
 for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
     os.environ.pop(name, None)
+gc.set_threshold(100_000)  # As the command does.
 
 
 @pytest.fixture(scope="session")
@@ -27,6 +29,7 @@ def ray_cluster():
 
 
 @pytest.fixture(autouse=True)
-def _own_folder(tmp_path, monkeypatch):
-    """Commands write mlflow.db and runs/ into the current folder."""
+def _own_folder(tmp_path, tmp_path_factory, monkeypatch):
+    """Commands write into the current folder. An MLflow store takes seconds to make, so most share one."""
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", f"sqlite:///{tmp_path_factory.getbasetemp()}/mlflow.db")

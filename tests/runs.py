@@ -14,6 +14,8 @@ from flows.cli import app
 
 CHECKOUT = Path(__file__).parents[1]
 WMEVAL = str(Path(sys.executable).with_name("wmeval"))
+# The tests' Ray has logical GPUs, which `auto` would reserve.
+ON_CPUS = "resources={gpus_per_replica: 0, replicas: 1, cpus_per_replica: 1}"
 _GATE = """
 import os
 import time

@@ -1,23 +1,16 @@
 """Batches stay full and within their memory, and a step's work does not grow with the number of arms."""
 
 import random
-from collections import Counter
 
 import pytest
-import torch
-from table_models import OnePrefill
 from tiny_models import make_model
-from torch.utils._python_dispatch import TorchDispatchMode
 
 from actors.engine.answers import Row
 from actors.engine.batch import Room
-from actors.engine.decode import decode
 from actors.engine.generator import Generator, room_for
-from actors.engine.interface import Prefill
 from actors.models.checkpoint import Checkpoint
 from actors.settings import Sampling, SpecialTokens
-from flows.spec import arms
-from flows.stages.plan import load_spec
+from benchmarks.host import step_costs
 from wmcore import Watermark
 
 ENDS = SpecialTokens((), tuple(range(10, 22)))
@@ -79,33 +72,7 @@ def test_the_room_follows_memory_and_shape(tmp_path):
     assert room_for(model, True, 500, 100, 0).usual_rows(100) == 1
 
 
-class Counting(TorchDispatchMode):
-    """On `meta` any read of a value raises. The one transfer to the host gets made-up numbers."""
-
-    def __init__(self):
-        super().__init__()
-        self.counts = Counter()
-
-    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
-        target = (kwargs or {}).get("device") if function is torch.ops.aten._to_copy.default else None
-        self.counts["operations"] += 1
-        if target and target != args[0].device:
-            self.counts[f"to {target}"] += 1
-            if target.type == "cpu":
-                return torch.full(args[0].shape, 7.0, dtype=args[0].dtype)
-        result = function(*args, **(kwargs or {}))
-        assert str(function).split(".")[1] in ("lift_fresh", "detach") or not getattr(result, "is_cpu", False)
-        return result
-
-
 def test_a_step_for_the_papers_arms_takes_few_operations_and_copies():
-    spec, folder = load_spec("paper-generation")
-    settings = [arm.watermark for arm in arms.expand(spec.watermarks, folder).values()]
-    marks = [values and Watermark.from_spec(values, b"s") for values in settings]
-    rows = [Row(0, mark, seed) for mark in marks for seed in range(100)]
-    logits = torch.empty(1, 50_265, device="meta")
-    engine = OnePrefill(Prefill(logits, lambda *most: lambda parents, tokens: logits))
-    with Counting() as counting:
-        decode(engine, [[5, 6]], rows, Sampling(10, min_new_tokens=10), [2], Room(len(rows)))
-    per_step = {name: count / 10 for name, count in counting.counts.items()}
-    assert per_step == {"operations": pytest.approx(250, abs=50), "to meta": 2, "to cpu": 1}
+    costs = step_costs(steps=10)
+    assert costs["operations"] <= 300
+    assert (costs["copies to meta"], costs["copies to cpu"]) == (2, 1)

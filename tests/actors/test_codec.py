@@ -315,7 +315,7 @@ def test_the_saved_tokenizer_is_unchanged(subject, tmp_path):
 
 
 def test_scores_of_a_word_level_folder_stay_valid():
-    (file,) = (Path(__file__).parent / "data/format-1").rglob("tokenizer.json")
+    (file,) = (Path(__file__).parents[1] / "data/format-1").rglob("tokenizer.json")
     codec = Codec.load(file.parent, continues=True)
     ids = codec.ordinary_ids.tolist()
     assert not any([codec.exact_reading_differs, codec.has_dummy_prefix, codec.appends_end_token])

@@ -181,7 +181,9 @@ def test_fp8_weights_are_expanded_with_their_scales(folder, monkeypatch):
     assert torch.equal(loaded[name], weights[name].float() / 4)
 
 
-@pytest.mark.parametrize(("family", "slower"), [("sliding window", "cache"), ("rescaled positions", "plain")])
+@pytest.mark.parametrize(
+    ("family", "slower"), [("sliding window", "shared"), ("rescaled positions", "plain")]
+)
 def test_a_paraphraser_chooses_its_path_by_the_real_length(tiny, family, slower):
     model = Checkpoint.find(str(tiny(family)))
     rewriter, texts = Rewriter([Leg(model, Framing())], Sampling(4, min_new_tokens=4)), []

@@ -135,7 +135,7 @@ def test_a_full_disk_stops_the_run_and_leaves_no_partial_file(undisturbed, small
     out = undisturbed.copy(small_disk / "out", without=[SECOND_SHARD])
     undisturbed.arm("rule", f"fill {small_disk / 'ballast'}")
     # First it is a replica that finds the disk full, and then the driver.
-    for file in ("generations/arm=none/part-00001.parquet", "run.json"):
+    for file in ("generations/arm=none/part-00001.parquet", "prompts.parquet"):
         output = wmeval("run", undisturbed.spec, "--out", out, status=1)
         assert f"cannot write {out / file}: No space left on device" in output
         assert "Traceback" not in output
@@ -190,7 +190,7 @@ def test_a_truncated_shard_is_named_and_made_again_with_its_scores(undisturbed, 
     [
         ("scores/attack-substitute-0.1-*/arm=marked", ["detector-*--attack-substitute-0.1-*/arm=marked"]),
         ("scores/attack-substitute-0.1-*/arm=none", ["detector-*--attack-substitute-0.1-*/arm=marked"]),
-        ("generations/arm=none", ["*/arm=none", "detector-*/arm=marked"]),
+        ("generations/arm=none", ["*/arm=none", "detector-*/arm=marked", "metric-excess_surprise-*/*"]),
         ("generations/arm=none-repeat", ["*/arm=none-repeat"]),
     ],
 )

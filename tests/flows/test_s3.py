@@ -52,7 +52,8 @@ def download(bucket, prefix, target):
     return target
 
 
-def test_run_resume_status_detect_score_and_report(undisturbed, bucket, tmp_path):
+def test_run_resume_status_detect_score_and_report(undisturbed, bucket, tmp_path, monkeypatch):
+    monkeypatch.delenv("MLFLOW_TRACKING_URI")
     from mlflow import MlflowClient
 
     prefix = "some runs/é+1"

@@ -36,7 +36,9 @@ def spec(stub, tiny, tmp_path):
 
 def test_a_served_run_resumes_grows_and_stores_no_key(stub, spec, monkeypatch):
     stub.faults = [401]
-    assert "no such luck" in wmeval("run", *spec, "--out", "out", status=2)
+    assert "no such luck" in wmeval(
+        "run", *spec, "--out", "out", "--set", "resources.concurrency=1", status=2
+    )
     stub.requests.clear()
     output = wmeval("run", *spec, "--out", "out", "--set", "sampling.samples=6")
     assert value("out", "vllm", "tpr", "exact", level=0.001) == value("out", "vllm", "auc", "vendor") == 1
@@ -59,6 +61,7 @@ def test_a_served_run_resumes_grows_and_stores_no_key(stub, spec, monkeypatch):
 
 
 def test_restart_asks_a_server_for_each_piece_with_the_text_so_far(stub, spec):
+    stub.keep = lambda choices: [choice | {"finish_reason": "length"} for choice in choices]
     wmeval("run", *spec, "--out", "out", "--set", "attacks=[{kind: restart, every: 8, samples: 1}]")
     pieces = [sent for sent in stub.requests if sent["max_tokens"] < 20]
     assert [sent["max_tokens"] for sent in pieces] == [8, 8, 8, 8, 4, 4]

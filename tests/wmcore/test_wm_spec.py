@@ -106,8 +106,14 @@ def test_wrong_detection_calls(arguments, message):
 
 
 def test_detectors_that_apply():
-    assert mark("gumbel", keys="fixed").detectors == ("exact", "hoeffding", "alignment", "likelihood")
-    assert mark("soft").detectors == mark("copula").detectors == ("exact", "hoeffding")
+    assert mark("gumbel", keys="fixed").detectors == (
+        "exact",
+        "hoeffding",
+        "window",
+        "alignment",
+        "likelihood",
+    )
+    assert mark("soft").detectors == mark("copula").detectors == ("exact", "hoeffding", "window")
 
 
 def test_the_secret_is_never_shown():

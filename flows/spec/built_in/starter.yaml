@@ -28,11 +28,12 @@ watermarks:
   # - {rule: soft, delta: 2.0, gamma: 0.5}
 
 metrics: [perplexity, rouge]    # also bleu, chrf, bertscore, and {name: perplexity, model: a-judge}
-detectors: [exact, hoeffding]   # also alignment and likelihood, which cost more
+detectors: [exact, hoeffding]   # also window, for a passage in a longer text
 
 attacks:
   - {kind: substitute, rate: [0.1, 0.3]}
   # - {kind: paraphrase, samples: 2}
+  # - {kind: restart, every: 8, samples: 2}
 
 report: {metric: perplexity, bias_budget: 0.05}  # recommend an arm whose bias is within 5% of the mean
 

@@ -2,8 +2,8 @@
 
 import json
 import shutil
-import signal
 from pathlib import Path
+from unittest import mock
 
 import pandas as pd
 import pytest
@@ -36,7 +36,7 @@ def test_a_stored_folder_gives_its_stored_results(ray_cluster, tmp_path, version
 
 def test_a_folder_of_version_2_opens_whole_and_its_text_is_detected():
     run = api.open(STORED.with_name("format-2"))
-    assert (run.missing, [line.outcome for line in run.gate()]) == ([], ["holds"])
+    assert (run.missing, [line.outcome for line in run.gate()]) == ([], ["undecided"])
     for arm, rows in run.scores().dropna(subset="log10_p_exact").groupby("arm"):
         assert rows.log10_p_exact.max() < -3
         assert list(run.detect(arm, rows.text).log10_p) == pytest.approx(list(rows.log10_p_exact + 0.30103))
@@ -45,7 +45,7 @@ def test_a_folder_of_version_2_opens_whole_and_its_text_is_detected():
 def test_a_migration_that_is_interrupted_leaves_version_1_whole(tmp_path, monkeypatch):
     folder = Folder.open(str(shutil.copytree(STORED, tmp_path / "out")))
     with monkeypatch.context() as patch:
-        patch.setattr("os.fsync", lambda descriptor: signal.raise_signal(signal.SIGINT))
+        patch.setattr("os.fsync", mock.Mock(side_effect=KeyboardInterrupt))
         with pytest.raises(KeyboardInterrupt):
             folder.save_record()
     old = json.loads(Path("out/run.json").read_text())

@@ -87,7 +87,7 @@ def own(home):
 def ids(folder, *changes, trust_code=False):
     reopened = with_changes(Folder.open(str(folder)), changes, trust_code)
     set_up_scorers(reopened.record, reopened.prompts(), reopened.codec())
-    return {scorer.label: scorer.id for scorer in reopened.record.scorers}
+    return {scorer.label: scorer.id for scorer in reopened.record.scorers if scorer.kind != "size"}
 
 
 def test_options_arrive_by_their_types_and_a_credential_is_stored_nowhere(home):

@@ -8,7 +8,7 @@ import pytest
 import sacrebleu
 import torch
 from rouge_score.rouge_scorer import RougeScorer
-from runs import generations, value, wmeval
+from runs import ON_CPUS, generations, value, wmeval
 from table_models import sentencepiece_tokenizer, table_model
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
@@ -205,7 +205,7 @@ def test_an_import_frames_its_prompts_for_the_judge(ray_cluster, tiny):
     pd.DataFrame(rows).to_parquet("in.parquet")
     arguments = ("import", "in.parquet", "--out", "out", "--model", tiny("llama"))
     assert "takes only" in wmeval(*arguments, "--set", "data.limit=1", status=2)
-    framing = ("data.chat=true", "data.fields=[context]", "data.template='{context} {input}'")
+    framing = ("data.chat=true", "data.fields=[context]", "data.template='{context} {input}'", ON_CPUS)
     wmeval(*arguments, *(f"--set={change}" for change in framing))
     ids = AutoTokenizer.from_pretrained(tiny("llama"))(
         "bax fix gut dex ruz kaz lot", return_tensors="pt"

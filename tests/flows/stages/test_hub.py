@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 import pytest
 from runs import tokens, wmeval, wmeval_process, write_spec
 from stand_in_hub import Hub, files_of
+from tiny_bert import make_bert
 from tiny_models import sentence
 
 from actors.models import hub_errors
@@ -168,9 +169,10 @@ def hub_spec(hub, tiny, tmp_path):
 def test_fetch_takes_every_scorers_model(hub, hub_spec, tiny):
     hub.publish("a/there", files_of(tiny("bart")))
     hub.publish("a/back", files_of(tiny("t5")))
+    hub.publish(embedder := "sentence-transformers/all-MiniLM-L6-v2", files_of(make_bert("bert")))
     attack = "attacks+={kind: translate, model: a/there, back_model: a/back}"
     wmeval("fetch", hub_spec, "--set", attack, "--set", "secret={env: NOT_ON_THIS_MACHINE}")
-    for name in ("a/model", "a/judge", "a/there", "a/back"):
+    for name in ("a/model", "a/judge", "a/there", "a/back", embedder):
         assert "model.safetensors" in hub.files_asked_for(name)
     hub.requests.clear()
     wmeval("check", hub_spec, "--set", attack)

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import torch
 from rouge_score.rouge_scorer import RougeScorer
-from runs import generations, wmeval
+from runs import ON_CPUS, generations, wmeval
 from sklearn.metrics import roc_auc_score
 from tiny_models import sentence
 from transformers import AutoModelForCausalLM, AutoTokenizer
@@ -91,7 +91,7 @@ def test_text_from_the_librarys_processor_is_detected(ray_cluster, tiny, monkeyp
     pd.DataFrame(rows).to_parquet("in.parquet")
     monkeypatch.setenv("MINE", "mine")
     options = ("--model", tiny("llama"), "--watermark", "ours={rule: gumbel}", "--set", "secret={env: MINE}")
-    wmeval("import", "in.parquet", "--out", "out", *options)
+    wmeval("import", "in.parquet", "--out", "out", *options, "--set", ON_CPUS)
     summary = summary_of("out")
     assert summary["auc", "exact", "ours"].item() == summary["tpr", "exact", "ours"].item() == 1
     gaps = np.abs(np.subtract(perplexities[1::2], perplexities[::2]))

@@ -9,6 +9,7 @@ import sys
 import uuid
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 from disturbed import undisturbed_fixture  # noqa: F401
@@ -100,10 +101,12 @@ def test_each_child_holds_its_arms_settings_and_rows_of_the_summary(tracked, rea
             name += "" if pd.isna(row.attack) else f"/after_{row.attack}"
             assert name not in expected
             values = {name: row.value, f"interval_low/{name}": row.low, f"interval_high/{name}": row.high}
-            expected |= {key: value for key, value in values.items() if pd.notna(value)}
+            expected |= {key: value for key, value in values.items() if np.isfinite(value)}
         logged = real_runs[arm].data.metrics
         assert {
-            k: v for k, v in logged.items() if not k.startswith(("robustness/", "tpr_length/"))
+            k: v
+            for k, v in logged.items()
+            if not k.startswith(("0_decision/", "robustness/", "tpr_length/", "fpr_length/"))
         } == expected
 
 
@@ -228,7 +231,7 @@ def test_two_processes_make_one_new_store_in_an_oddly_named_folder(
         other.stdin.close()
         (ui_command,) = {one.stdout.read(), other.stdout.read()}
     assert [one.returncode, other.returncode] == [0, 0]
-    tracked.client = MlflowClient(shlex.split(ui_command)[-1])
+    tracked.client = MlflowClient(shlex.split(ui_command.splitlines()[0])[-1])
     parent = tracked.by_name()["small"].info.run_id
     assert (here / "mlartifacts" / parent / "artifacts/report.html").read_bytes() == b"<p>"
     assert {path.name for path in here.iterdir()} - {"mlflow.db.lock"} == {"mlflow.db", "mlartifacts"}

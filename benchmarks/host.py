@@ -1,0 +1,70 @@
+"""What a step costs a GPU's host, for the paper's 27 arms × 100 samples."""
+
+import time
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.utils._python_dispatch import TorchDispatchMode
+
+from actors.engine.answers import Row
+from actors.engine.batch import Room
+from actors.engine.decode import decode
+from actors.engine.interface import Engine, Prefill
+from actors.settings import Sampling
+from flows.spec import arms
+from flows.stages.plan import load_spec
+from wmcore import Watermark
+
+VOCABULARY = 50_265
+
+
+class _NoModel(Engine):
+    name, joins = "none", False
+
+    def __init__(self) -> None:
+        self.start = []
+
+    def prefill(self, inputs: Sequence[Sequence[int]]) -> Prefill:
+        def step(parents: list[int], tokens: list[int]) -> Tensor:
+            return torch.empty(len(parents), VOCABULARY, device="meta")
+
+        return Prefill(step([0], [0]), lambda nodes, steps: step)
+
+
+class _Device(TorchDispatchMode):
+    """Counts operations on `meta`, where any read raises, and makes up the results that the host gets."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.counts: Counter[str] = Counter()
+        self.seconds = 0.0
+        self._rng = np.random.default_rng(0)
+
+    def __torch_dispatch__(self, function: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        start, target = time.perf_counter(), (kwargs or {}).get("device")
+        self.counts["operations"] += 1
+        copies = function is torch.ops.aten._to_copy.default and target not in (None, args[0].device)
+        self.counts[f"copies to {target}"] += copies
+        if copies and target == torch.device("cpu"):
+            result = torch.from_numpy(self._rng.integers(3, VOCABULARY, args[0].shape).astype(float))
+        else:
+            result = function(*args, **(kwargs or {}))
+        self.seconds += time.perf_counter() - start
+        return result
+
+
+def step_costs(steps: int = 256) -> dict[str, float]:
+    """For each step: operations, copies, and the seconds outside them, making the answers included."""
+    spec, folder = load_spec("paper-generation")
+    settings = [arm.watermark for arm in arms.expand(spec.watermarks, folder).values()]
+    marks = [Watermark.from_spec(values, b"benchmark") if values else None for values in settings]
+    rows = [Row(0, mark, 100 * arm + sample) for arm, mark in enumerate(marks) for sample in range(100)]
+    with _Device() as device:
+        start = time.perf_counter()
+        decode(_NoModel(), [[5, 6]], rows, Sampling(steps, steps), [2], Room(len(rows)))
+        totals = {**+device.counts, "seconds": time.perf_counter() - start - device.seconds}
+    return {name: total / steps for name, total in totals.items()}
