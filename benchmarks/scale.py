@@ -39,7 +39,7 @@ def made_up_run(location: str, prompts: int) -> None:
         arms=arms.expand(spec.watermarks, spec_folder),
         layout=Layout(prompts=prompts, prompts_per_shard=1, shards_per_block=20),  # as in the full run
         encoder_decoder=False,
-        prompts_digest="made up",
+        prompts_digest="made-up",
         model_revision="made up",
         secret_fingerprint=fingerprint(read_secret(spec)),
         packages=package_versions(),

@@ -14,7 +14,8 @@ _WORD = regex.compile(rf"{_SPACED}[{_SPACED}\p{{M}}]*|[\p{{L}}\p{{N}}]\p{{M}}*",
 _UNSPACED_LETTER = regex.compile(rf"[[\p{{L}}\p{{N}}]&&[{UNSPACED}]]", regex.V1)
 _UNSPACED_RUN = regex.compile(f"[{UNSPACED}]+")
 _LONGEST_TERM = 4
-_ASCII_WORD = re.compile("[a-z0-9]+")
+_ASCII_LETTERS = bytes(ord(chr(n).lower()) if n < 128 and chr(n).isalnum() else 32 for n in range(256))
+_FOREIGN_RUN = re.compile(r"(?<![^ ])([\x00-\x1f!-\x7f]*+[^\x00-\x7f][^ ]*)")
 # Soft hyphens, joiners and variation selectors change how a word is drawn, not which word it is.
 _INVISIBLE = re.compile("[\u00ad\u200c\u200d\u2060\ufe00-\ufe0f]")
 
@@ -42,10 +43,13 @@ def space_out(text: str) -> str:
 
 
 def words(text: str, stem: bool = False) -> list[str]:
-    if text.isascii():
-        found = _ASCII_WORD.findall(text.lower())
-    else:
-        found = _WORD.findall(unicodedata.normalize("NFC", _INVISIBLE.sub("", text).lower()))
+    found = []
+    # Only the runs between spaces that are not ASCII need the slow pattern.
+    for place, part in enumerate([text] if text.isascii() else _FOREIGN_RUN.split(text)):
+        if place % 2:
+            found += _WORD.findall(unicodedata.normalize("NFC", _INVISIBLE.sub("", part).lower()))
+        else:
+            found += part.encode().translate(_ASCII_LETTERS).decode().split()
     return list(map(stem_word, found)) if stem else found
 
 

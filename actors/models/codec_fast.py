@@ -11,11 +11,14 @@ import numpy as np
 from tokenizers import Encoding, Tokenizer, models
 
 from actors.models.codec_pieces import find_anchor, repair_bytes
+from actors.models.codec_words import WordCache, never_joins_words
 
 Step = dict[str, Any]
 
 _DROP_SPACES = ("WhitespaceSplit", "Whitespace", "BertPreTokenizer")
 _ONE_SPACE = {"type": "Replace", "pattern": {"Regex": r"\s+"}, "content": " "}
+
+_MANY_TEXTS = 16  # For fewer, it does not pay to find out whether a cache of words would do.
 
 
 class FastBackend:
@@ -37,6 +40,8 @@ class FastBackend:
         if continues and self._wordpiece:
             return [self._continue_word(text)[0] for text in texts]
         tokenizer = self._continuing if continues else self._own
+        if len(texts) >= _MANY_TEXTS and (continues or not self._steps_differ) and self._words:
+            return self._words.encode(texts)
         return [encoding.ids for encoding in tokenizer.encode_batch_fast(texts, add_special_tokens=False)]
 
     def token_ends(self, text: str, continues: bool) -> list[int]:
@@ -88,6 +93,11 @@ class FastBackend:
             if token["normalized"] and all(self._own.model.token_to_id(s) is None for s in spellings):
                 token["content"] = spellings[1]
         return _build(json.dumps(description))
+
+    @cached_property
+    def _words(self) -> WordCache | None:
+        fits = never_joins_words(self._continuing, itertools.chain(*self._continuing_steps))
+        return WordCache(self._continuing) if fits else None
 
     def _continue_word(self, text: str) -> tuple[list[int], list[int]]:
         """WordPiece's ids and their ends, with `##` pieces for a first word that joins the prompt's last."""

@@ -21,7 +21,10 @@ def recommendation(results: Results, frontier: Frontier) -> Iterator[str]:
         return
     best, *others = candidates
     after = f" after {frontier.attack}" if frontier.attack else ""
-    if frontier.fit(best) == "within":
+    if best in frontier.size_above and not frontier.attack:
+        yield f"No arm is recommended: none that is estimated within {budget} is mostly detected."
+        yield f"The nearest is {best}."
+    elif frontier.fit(best) == "within":
         yield f"Recommended: {best}."
         among = "Of the arms" if others else "It is the only detectable arm shown to be"
         yield f"{among} within {budget}{f', it is detected best{after}' if others else ''}."

@@ -120,6 +120,8 @@ def _columns(results: Results, frontier: Frontier) -> dict[str, Column]:
 
 def _verdict(frontier: Frontier, arm: str) -> str:
     if arm == frontier.choice:
+        if arm in frontier.size_above and not frontier.attack:
+            return "mostly undetected"
         return "recommended" if frontier.fit(arm) == "within" else "best estimate"
     if arm in frontier.at_chance:
         return "at chance"

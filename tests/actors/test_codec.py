@@ -223,6 +223,26 @@ def test_the_other_view_opens_a_sequence(subject, text):
         assert codec.decode(subject.encode(text)) == subject.decode(subject.encode(text))
 
 
+@only(FAST)
+@quick
+@given(texts=st.lists(st.lists(any_texts | known_texts, max_size=4).map(" ".join), max_size=4))
+def test_many_texts_at_once_get_the_tokens_of_each_alone(subject, texts):
+    """Many are tokenized word by word from a cache, if the tokenizer allows that."""
+    texts = [*texts, *CORPUS[:16], "the  cat ▁ sat\n on <s> a \u0301mat "]
+    assert subject.codec.encode(texts) == [subject.codec.encode([text])[0] for text in texts]
+
+
+def test_words_are_cached_only_where_no_token_spans_a_space():
+    def cached(*pieces):
+        vocabulary = {piece: number for number, piece in enumerate(["a", "▁", *pieces])}
+        tokenizer = Tokenizer(models.BPE(vocabulary, [tuple(piece) for piece in pieces]))
+        tokenizer.normalizer = normalizers.Replace(" ", "▁")
+        return Codec(tokenizer)._backend._words is not None
+
+    assert cached("▁a")
+    assert not cached("a▁")
+
+
 def test_each_piece_is_its_token_s_text(subject):
     text = "sat the cat words"
     (ids,) = subject.codec.encode([text])

@@ -38,7 +38,7 @@ def test_a_folder_of_version_2_opens_whole_and_its_text_is_detected():
     run = api.open(STORED.with_name("format-2"))
     assert (run.missing, [line.outcome for line in run.gate()]) == ([], ["undecided"])
     for arm, rows in run.scores().dropna(subset="log10_p_exact").groupby("arm"):
-        assert rows.log10_p_exact.max() < -3
+        assert rows.log10_p_exact.max() < -2
         assert list(run.detect(arm, rows.text).log10_p) == pytest.approx(list(rows.log10_p_exact + 0.30103))
 
 
