@@ -40,7 +40,7 @@ class FastBackend:
         if continues and self._wordpiece:
             return [self._continue_word(text)[0] for text in texts]
         tokenizer = self._continuing if continues else self._own
-        if len(texts) >= _MANY_TEXTS and (continues or not self._steps_differ) and self._words:
+        if len(texts) >= _MANY_TEXTS and (continues or not self._steps_differ) and self._words is not None:
             return self._words.encode(texts)
         return [encoding.ids for encoding in tokenizer.encode_batch_fast(texts, add_special_tokens=False)]
 

@@ -44,16 +44,15 @@ def _is_local(step: dict) -> bool:
     return False
 
 
-class WordCache:
+class WordCache(dict[str, tuple[int, ...]]):
     def __init__(self, tokenizer: Tokenizer) -> None:
         self._tokenizer = tokenizer
-        self._ids: dict[str, list[int]] = {}
 
     def encode(self, texts: list[str]) -> list[list[int]]:
-        if len(self._ids) > _MOST_WORDS:
-            self._ids = {}
-        ids, split = self._ids, list(map(_CUT.split, texts))
-        new = [word for word in set(chain.from_iterable(split)) if word not in ids]
-        encodings = self._tokenizer.encode_batch_fast(new, add_special_tokens=False)
-        ids.update(zip(new, (encoding.ids for encoding in encodings), strict=True))
-        return [list(chain.from_iterable(map(ids.__getitem__, words))) for words in split]
+        if len(self) > _MOST_WORDS:
+            self.clear()
+        return [list(chain.from_iterable(map(self.__getitem__, _CUT.split(text)))) for text in texts]
+
+    def __missing__(self, word: str) -> tuple[int, ...]:
+        (encoding,) = self._tokenizer.encode_batch_fast([word], add_special_tokens=False)
+        return self.setdefault(word, tuple(encoding.ids))
