@@ -11,7 +11,7 @@ demo: $(INSTALLED)
 # Each Ray worker would compile the source again wherever Python is told not to keep its bytecode.
 test: $(INSTALLED)
 	$(BIN)/python -m compileall -q wmcore evaluation actors flows
-	OMP_NUM_THREADS=1 $(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 $(BIN)/pytest -n 3 --dist loadfile
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor
 
-from actors.engine.cpu.layers import replace_layers
+from actors.engine.cpu_layers import replace_layers
 from actors.engine.interface import padded
 from actors.models.checkpoint import Checkpoint
 from actors.models.encoder import load_encoder, max_length

@@ -22,7 +22,7 @@ class Leg:
 
 
 class Rewriter:
-    def __init__(self, legs: Sequence[Leg], sampling: Sampling, gpus: float = 0) -> None:
+    def __init__(self, legs: Sequence[Leg], sampling: Sampling, gpus: float = 0, dtype: str = "auto") -> None:
         self.sampling, self.gpus = sampling, gpus
         self.legs: list[tuple[Checkpoint, Prompter, int]] = []
         for leg in legs:
@@ -30,7 +30,7 @@ class Rewriter:
             limit = min(prompter.input_limit(sampling.max_new_tokens) or _LONGEST_INPUT, _LONGEST_INPUT)
             self.legs.append((leg.checkpoint, prompter, limit))
         checkpoints = dict.fromkeys(leg.checkpoint for leg in legs)
-        self._models = {checkpoint: checkpoint.model(gpus=gpus) for checkpoint in checkpoints}
+        self._models = {checkpoint: checkpoint.model(dtype, gpus) for checkpoint in checkpoints}
         # Each model's generator, and the longest input that it was made for.
         self.generators: dict[Checkpoint, tuple[Generator, int]] = {}
 

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 from wmcore.errors import InputError
 
 if TYPE_CHECKING:
-    from wmcore.detectors.detection import Detection
+    from wmcore.detection import Detection
     from wmcore.laws import Binomial, Gamma
     from wmcore.randomness import Keyed
     from wmcore.rule import Rule
@@ -18,7 +18,7 @@ __all__ = ["Binomial", "Detection", "Gamma", "InputError", "Keyed", "Rule", "Ste
 # Loaded on first use, so that importing the error class costs neither scipy nor torch.
 _MODULES = {
     "Binomial": "laws",
-    "Detection": "detectors.detection",
+    "Detection": "detection",
     "Gamma": "laws",
     "Keyed": "randomness",
     "Rule": "rule",

@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 from wmcore.deployed import DEPLOYED, Deployed
 from wmcore.deployed.base import Named
 from wmcore.deployed.key import KeyValue
+from wmcore.detection import Detection, as_text
 from wmcore.detectors import alignment, sums, window
-from wmcore.detectors.detection import Detection, as_text
 from wmcore.errors import InputError
 from wmcore.keyed_rule import KeyedRule
 from wmcore.randomness import stretch

@@ -13,7 +13,7 @@ from transformers.modeling_outputs import BaseModelOutput
 
 from actors.engine import kernels
 from actors.engine.attention import Attend, Prompts, Suffixes, attend_in_turn, attention, current, mask
-from actors.engine.cpu.layers import replace_layers
+from actors.engine.cpu_layers import replace_layers
 from actors.engine.interface import Engine, Move, Prefill, Step, padded
 from actors.models.architecture import layer_configs, prompt_type
 from wmcore.ranks import upload

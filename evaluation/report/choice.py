@@ -95,7 +95,10 @@ def robustness(results: Results, frontier: Frontier) -> Iterator[str]:
         share = f", which keeps the meaning of {percent(kept)} of the answers" if kept < 1 else ""
         yield f"After {attack}{share}, the best detected is {best} ({frontier.show_rate(left[best].value)})."
         aucs = results.at(key._replace(stat=key.stat.replace("tpr", "auc"), level=None))
-        if erased := [arm for arm, auc in aucs.items() if auc.low <= 0.5 and auc.value < PROMISING_AUC]:
+        # Part of the texts may be caught although most rank like unwatermarked ones.
+        caught = [arm for arm, rate in left.items() if key.level and rate.low > key.level]
+        weak = [arm for arm, auc in aucs.items() if auc.low <= 0.5 and auc.value < PROMISING_AUC]
+        if erased := [arm for arm in weak if arm not in caught]:
             yield f"After it, {listed(erased)} cannot be told from unwatermarked text."
 
 
@@ -111,10 +114,22 @@ def _robustness(results: Results, frontier: Frontier, arm: str) -> Iterator[str]
     among = " that keeps the meaning" if attack in results.kept_shares else ""
     yield f"The worst attack on {arm}{among} is {attack}, after which {after},"
     yield f"against {show(frontier.rate[arm].value)} untouched."
-    sturdier = [
-        a for a in left if a != arm and a in results.marked and results.difference(key, a, arm).low > 0
-    ]
-    if sturdier:
-        sturdier.sort(key=lambda other: -left[other].value)
-        most = f"{'up to ' if len(sturdier) > 1 else ''}{show(left[sturdier[0]].value)}"
-        yield f"That attack is survived better by {listed(sturdier)} ({most})."
+    if rivals := _sturdier(results, frontier, attack, arm, results.marked):
+        yield f"That attack is survived better by {rivals}."
+    # One attack may erase every arm, and so hide another that hurts this arm alone.
+    for other in results.usable_attacks:
+        if other != attack and (rivals := _sturdier(results, frontier, other, arm, frontier.candidates())):
+            own = show(results.at(results.after(other))[arm].value)
+            yield f"Within the budget, {other} is survived better by {rivals} than by {arm} ({own})."
+
+
+def _sturdier(results: Results, frontier: Frontier, attack: str, arm: str, rivals: list[str]) -> str:
+    """The rivals that are measurably better detected after the attack, in words."""
+    left = results.at(key := results.after(attack))
+    compared = [other for other in rivals if other != arm and {other, arm} <= left.keys()]
+    better = [other for other in compared if results.difference(key, other, arm).low > 0]
+    if not better:
+        return ""
+    better.sort(key=lambda other: -left[other].value)
+    most = frontier.show_rate(left[better[0]].value)
+    return f"{listed(better)} ({'up to ' if len(better) > 1 else ''}{most})"

@@ -19,7 +19,8 @@ def several_answers(results: Results) -> Iterator[str]:
     if alike := [arm for arm, gap in results.changes(key).items() if gap.value < 0]:
         ours, theirs = (percent(results.at(key)[arm].value) for arm in (alike[0], BASELINE))
         yield f"With {listed(alike)}, answers to one prompt repeat each other:"
-        yield f"for {alike[0]}, {ours} of them are distinct, against {theirs} without a watermark."
+        which = f"for {alike[0]}, " if len(alike) > 1 else ""
+        yield f"{which}{ours} of them are distinct, against {theirs} without a watermark."
 
 
 def _passing(results: Results) -> Iterator[str]:

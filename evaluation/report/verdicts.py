@@ -105,7 +105,7 @@ def _one_answer(results: Results) -> Iterator[str]:
     if moved:
         moved.sort(key=lambda arm: -abs(shifts[arm].value))
         yield f"The mean {results.lead} of a single answer differs from no watermark for {listed(moved)};"
-        yield f"{moved[0]} shifts it by {with_interval(shifts[moved[0]])}."
+        yield f"{moved[0] if len(moved) > 1 else 'it'} shifts that by {with_interval(shifts[moved[0]])}."
         yield "Chance alone does this to about 1 arm in 20."
     elif shifts:
         reach = max(max(-shift.low, shift.high) for shift in shifts.values())

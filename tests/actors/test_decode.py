@@ -9,9 +9,8 @@ import transformers
 from tiny_models import IDS, LLAMA, make_model, sentence
 
 from actors.engine import attention as shared_attention
-from actors.engine import kernels
+from actors.engine import cpu_layers, kernels
 from actors.engine.answers import Row
-from actors.engine.cpu import layers as cpu_layers
 from actors.engine.cpu.packed_linear import can_pack
 from actors.engine.generator import Generator
 from actors.models.checkpoint import Checkpoint

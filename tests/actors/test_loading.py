@@ -193,3 +193,10 @@ def test_a_paraphraser_chooses_its_path_by_the_real_length(tiny, family, slower)
         assert (generator.engine.name, made_for) == (path, words + 1)
     assert texts[0] == texts[2]
     assert rewriter.rewrite([""], [1]) == [""]
+
+
+def test_a_paraphraser_loads_in_the_dtype_that_it_is_given(tiny):
+    model = Checkpoint.find(str(tiny("llama")))
+    rewriter = Rewriter([Leg(model, Framing())], Sampling(4), dtype="bfloat16")
+    rewriter.rewrite([sentence(0, 3)], [1])
+    assert rewriter.generators[model][0].engine.model.dtype == torch.bfloat16

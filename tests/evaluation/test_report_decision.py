@@ -57,6 +57,26 @@ def test_the_demo_separates_its_arms_and_names_a_choice_with_its_drawback(demo):
     assert told(demo).count("rarer than about 3 in 12") == 1
 
 
+def test_the_drawback_names_an_attack_that_hurts_the_choice_alone(demo):
+    arms = DEMO | {POOL: DEMO[POOL] | {"fragility": 20}}
+    drawback = findings(report_of([realistic_arm(name, **watermark) for name, watermark in arms.items()]))[1]
+    assert re.search(r"Within the budget, substitute-0.\d is survived better by beta-0", drawback)
+    assert "Within the budget" not in findings(demo)[1]
+
+
+def test_an_arm_that_is_partly_caught_is_not_called_erased(demo):
+    def erased(lowest_tpr):
+        stats = demo.summary.stats.copy()
+        attacked = (stats.arm == "gumbel") & (stats.attack == "substitute-0.3")
+        stats.loc[attacked & (stats.stat == "auc"), ["value", "low", "high"]] = 0.62, 0.4, 0.8
+        stats.loc[attacked & (stats.stat == "tpr"), ["value", "low", "high"]] = 0.4, lowest_tpr, 0.9
+        report = replace(demo, summary=replace(demo.summary, stats=stats))
+        return re.search(r"After it, [^.]*gumbel[, ][^.]*cannot be told", told(report))
+
+    assert erased(0.005)
+    assert not erased(0.05)
+
+
 def test_the_terminal_and_mlflow_get_the_decision_table(demo):
     header, rows = headline(demo)
     assert [row[0] for row in rows] == [POOL, "gumbel", "soft-2", "beta-0", "none", "none-repeat"]

@@ -11,7 +11,7 @@ import numpy as np
 
 from wmcore.deployed.key import Key, KeyValue
 from wmcore.deployed.user_code import Code
-from wmcore.detectors.detection import Detection
+from wmcore.detection import Detection
 from wmcore.laws import Law
 from wmcore.randomness import Floats, Ints
 from wmcore.rule import Rule

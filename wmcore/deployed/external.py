@@ -13,7 +13,7 @@ from wmcore.deployed.base import Deployed
 from wmcore.deployed.device import check_model_settings, usable_device
 from wmcore.deployed.user_code import Code, options_for, parameters
 from wmcore.deployed.user_scores import SCORE_KINDS, no_evidence, read_score
-from wmcore.detectors.detection import Detection
+from wmcore.detection import Detection
 from wmcore.errors import InputError
 from wmcore.randomness import Ints
 from wmcore.schemes import Window

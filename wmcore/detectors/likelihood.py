@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from scipy.special import logsumexp
 
-from wmcore.detectors.detection import Detection
+from wmcore.detection import Detection
 from wmcore.distribution import Distribution
 from wmcore.errors import InputError
 from wmcore.keyed_rule import KeyedRule

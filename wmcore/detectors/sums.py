@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from wmcore.detectors.detection import Detection
+from wmcore.detection import Detection
 from wmcore.detectors.search import search
 from wmcore.errors import InputError
 from wmcore.keyed_rule import KeyedRule

@@ -12,8 +12,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from wmcore.deployed.base import Named
+from wmcore.detection import Detection
 from wmcore.detectors import sums
-from wmcore.detectors.detection import Detection
 from wmcore.detectors.search import scored_keys
 from wmcore.keyed_rule import KeyedRule
 from wmcore.laws import Law

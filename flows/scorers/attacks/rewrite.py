@@ -11,7 +11,7 @@ from actors.settings import Framing, Sampling
 from flows.digests import digest
 from flows.folder.models import model_signature
 from flows.scorers.attacks.attack import Attack, Context
-from flows.spec.sections import ModelName, Template, Text, Tokens
+from flows.spec.sections import Dtype, ModelName, Template, Text, Tokens
 from wmcore.errors import InputError
 
 _SIGNED = ("template", "chat", "source_language", "target_language")
@@ -20,6 +20,7 @@ _SIGNED = ("template", "chat", "source_language", "target_language")
 class Rewrite(Attack):
     model: ModelName | None = None
     revision: Text | None = None
+    dtype: Dtype = "auto"
     template: Template | None = None
     temperature: Annotated[float, Field(gt=0)] = 0.7
     max_new_tokens: Tokens | None = None
@@ -49,12 +50,13 @@ class Rewrite(Attack):
         signed = [(framing, _SIGNED + ("system",) * bool(framing.system)) for _, framing in self._passes]
         prompt = digest([{name: getattr(framing, name) for name in names} for framing, names in signed])
         sampling = f"temperature:{self.temperature}|tokens:{self._sampling.max_new_tokens}"
-        return f"{self._name} by {models}|prompt:{prompt[:8]}|{sampling}"
+        dtype = "" if self.dtype == "auto" else f"|dtype:{self.dtype}"
+        return f"{self._name} by {models}|prompt:{prompt[:8]}|{sampling}{dtype}"
 
     def load(self, gpus: float) -> Any:
         from actors.rewriter import Leg, Rewriter
 
-        return Rewriter([Leg(*pair) for pair in self._passes], self._sampling, gpus)
+        return Rewriter([Leg(*pair) for pair in self._passes], self._sampling, gpus, self.dtype)
 
     def attack(self, texts: list[str], seeds: list[int], codec: Codec) -> list[str]:
         return self.loaded.rewrite(texts, seeds)

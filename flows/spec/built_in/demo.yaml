@@ -10,5 +10,7 @@ watermarks:
   - {rule: soft, delta: 2}
 metrics: [perplexity, rouge, bertscore]
 attacks:
-  - {kind: substitute, rate: [0.1, 0.3]}
+  - {kind: substitute, rate: [0.1, 0.3], samples: 4}
+  - {kind: paraphrase, samples: 1}
+  - {kind: restart, every: 8, samples: 2}
 resources: {prompts_per_shard: 2}
