@@ -182,15 +182,19 @@ def test_fp8_weights_are_expanded_with_their_scales(folder, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    ("family", "slower"), [("sliding window", "shared"), ("rescaled positions", "plain")]
+    ("family", "paths", "lengths"),
+    [
+        ("sliding window", ["shared"] * 3, [4, 31, 31]),  # Nothing is faster, so the longer one is kept.
+        ("rescaled positions", ["shared", "plain", "shared"], [4, 31, 4]),
+    ],
 )
-def test_a_paraphraser_chooses_its_path_by_the_real_length(tiny, family, slower):
+def test_a_paraphraser_chooses_its_path_by_the_real_length(tiny, family, paths, lengths):
     model = Checkpoint.find(str(tiny(family)))
     rewriter, texts = Rewriter([Leg(model, Framing())], Sampling(4, min_new_tokens=4)), []
-    for words, path in [(3, "shared"), (30, slower), (3, "shared")]:
+    for words, path, length in zip((3, 30, 3), paths, lengths, strict=True):
         texts.append(rewriter.rewrite([sentence(0, words), ""], [1, 2]))
         generator, made_for = rewriter.generators[model]
-        assert (generator.engine.name, made_for) == (path, words + 1)
+        assert (generator.engine.name, made_for) == (path, length)
     assert texts[0] == texts[2]
     assert rewriter.rewrite([""], [1]) == [""]
 
