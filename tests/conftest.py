@@ -11,6 +11,11 @@ for name in ("RAY_ADDRESS", "MLFLOW_TRACKING_URI"):
 gc.set_threshold(100_000)  # As the command does.
 
 
+def pytest_collection_modifyitems(items):
+    """Whole runs go first, so that no worker is left with a long one at the end."""
+    items.sort(key=lambda item: not item.nodeid.startswith("tests/flows/"))
+
+
 @pytest.fixture(scope="session")
 def tiny(tmp_path_factory):
     """tiny(family) is the folder of a tiny model of that family."""

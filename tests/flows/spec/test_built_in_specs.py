@@ -8,6 +8,8 @@ from runs import ON_CPUS, generations, tokens, wmeval
 from tiny_bert import make_bert
 from tiny_models import make_model, sentence
 
+from flows import api
+
 PAPER = {
     "paper-summarization": ("bart", lambda a, b: {"article": a, "highlights": b}, "rouge1"),
     "paper-translation": ("mbart", lambda a, b: {"translation": {"en": a, "ro": b}}, "bleu"),
@@ -45,6 +47,11 @@ def test_a_paper_spec_runs_on_local_models_and_data(ray_cluster, tmp_path, name)
     ]
     if name == "paper-summarization":
         changes.append(f"metrics.perplexity.model={make_model(tmp_path / 'judge', 'bart', seed=1)}")
+    assert api.check(name, changes)["Arms"].startswith("27:")
+    arms = 27
+    if name != "paper-generation":  # The three share one grid, which need run only once.
+        changes.append("watermarks=[{rule: beta, beta: 0.1, keys: [ngram, position, fixed]}]")
+        arms = 5
     wmeval(
         "run",
         name,
@@ -53,11 +60,11 @@ def test_a_paper_spec_runs_on_local_models_and_data(ray_cluster, tmp_path, name)
         *settings(*changes, "sampling.samples=3", "calibration.secrets=2", ON_CPUS),
     )
 
-    assert len(generations("out")) == 2 * 27 * 3
+    assert len(generations("out")) == 2 * arms * 3
     summary = pd.read_parquet("out/summary.parquet")
     for wanted in ("perplexity", "bertscore_f1", metric):
-        assert summary[(summary.stat == "delta") & (summary.metric == wanted)].value.notna().sum() == 26
-    assert len(summary.query("stat == 'auc'")) == 25 * 2 * 5
+        assert summary[(summary.stat == "delta") & (summary.metric == wanted)].value.notna().sum() == arms - 1
+    assert len(summary.query("stat == 'auc'")) == (arms - 2) * 2 * 5
 
 
 def test_the_demo_model_shows_the_papers_effect(ray_cluster):
