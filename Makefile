@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 VLLM_VENV ?= .venv-vllm
 
-.PHONY: demo test lint bench bench-scale test-cluster test-vllm
+.PHONY: demo test lint bench bench-scale study test-cluster test-vllm
 
 demo: $(INSTALLED)
 	$(BIN)/wmeval run demo
@@ -24,6 +24,10 @@ bench: $(INSTALLED)
 
 bench-scale: $(INSTALLED)
 	$(BIN)/python -m benchmarks.scale
+
+study: $(INSTALLED)
+	for spec in study/*.yaml; do $(BIN)/wmeval run $$spec || exit; done
+	$(BIN)/python -m study
 
 test-cluster: $(INSTALLED)
 	$(BIN)/pytest tests/ssh_cluster/check_launcher.py

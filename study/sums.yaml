@@ -9,7 +9,8 @@ watermarks:
   - {rule: gumbel, keys: [ngram, fixed]}
   - {rule: gumbel, pool: 4096}
   - {rule: copula, rho: 0.7}
-  - {rule: [mcmark, vllm, transformers-green, transformers-synthid]}
+  - {rule: [mcmark, transformers-green, transformers-synthid]}
+  - {rule: vllm, mark_opening: [false, true]}
   - {rule: vllm, algorithm: dual_key_gumbel}
 metrics: [perplexity, {name: correct, match: last_number}]
 detectors: [exact]

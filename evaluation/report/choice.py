@@ -88,7 +88,10 @@ def ruled_out(frontier: Frontier) -> Iterator[str]:
 
 def robustness(results: Results, frontier: Frontier) -> Iterator[str]:
     """For each attack that is some arm's worst, the arm that survives it best and those that it erases."""
-    for attack in dict.fromkeys(results.worst_attacks.values()):
+    worst = results.worst_attacks
+    # Among attacks on an arm that is hardly detected even untouched, the worst is a matter of chance.
+    detected = [arm for arm in worst if arm not in frontier.at_chance and arm not in frontier.size_above]
+    for attack in dict.fromkeys(worst[arm] for arm in detected or worst):
         left = results.at(key := results.after(attack))
         best = max(left, key=lambda arm: left[arm].value)
         kept = results.kept_shares.get(attack, 1)
@@ -114,7 +117,9 @@ def _robustness(results: Results, frontier: Frontier, arm: str) -> Iterator[str]
     among = " that keeps the meaning" if attack in results.kept_shares else ""
     yield f"The worst attack on {arm}{among} is {attack}, after which {after},"
     yield f"against {show(frontier.rate[arm].value)} untouched."
-    if rivals := _sturdier(results, frontier, attack, arm, results.marked):
+    if rivals := _sturdier(results, frontier, attack, arm, frontier.candidates()):
+        yield f"Within the budget, that attack is survived better by {rivals}."
+    elif rivals := _sturdier(results, frontier, attack, arm, results.marked):
         yield f"That attack is survived better by {rivals}."
     # One attack may erase every arm, and so hide another that hurts this arm alone.
     for other in results.usable_attacks:

@@ -64,6 +64,20 @@ def test_the_drawback_names_an_attack_that_hurts_the_choice_alone(demo):
     assert "Within the budget" not in findings(demo)[1]
 
 
+def test_robustness_leaves_out_the_worst_attack_on_an_arm_that_goes_undetected(sums):
+    def discussed(arm):
+        stats = sums.summary.stats.copy()
+        stats.loc[
+            (stats.arm == arm) & (stats.attack == "substitute-0.1") & (stats.stat == "tpr"), "value"
+        ] = 0
+        report = replace(sums, summary=replace(sums.summary, stats=stats))
+        assert Results(report).worst_attacks[arm] == "substitute-0.1"
+        return "After substitute-0.1" in told(report)
+
+    assert discussed(POOL)
+    assert not discussed("=weak<b>")
+
+
 def test_an_arm_that_is_partly_caught_is_not_called_erased(demo):
     def erased(lowest_tpr):
         stats = demo.summary.stats.copy()

@@ -1,4 +1,4 @@
-# Which watermark keeps variety under key collisions, and is still detected? docs/results.md has a run of it.
+# Which watermark keeps variety under key collisions, and is still detected?
 name: frontier
 model: {name: "demo:smollm2"}
 data:
