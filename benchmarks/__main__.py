@@ -40,6 +40,7 @@ def _host() -> Iterator[Line]:
         "",
     )
     yield "  Python's time", f"{costs['seconds'] * 1e3:.1f} ms", "", ""
+    yield "  Python's time for 27 arms × 8", f"{host.step_costs(8)['seconds'] * 1e3:.1f} ms", "", ""
 
 
 def _draws() -> Iterator[Line]:

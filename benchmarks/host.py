@@ -1,4 +1,4 @@
-"""What a step costs a GPU's host, for the paper's 27 arms × 100 samples."""
+"""What a step costs a GPU's host, for the paper's 27 arms."""
 
 import time
 from collections import Counter
@@ -57,12 +57,12 @@ class _Device(TorchDispatchMode):
         return result
 
 
-def step_costs(steps: int = 256) -> dict[str, float]:
+def step_costs(samples: int = 100, steps: int = 256) -> dict[str, float]:
     """For each step: operations, copies, and the seconds outside them, making the answers included."""
     spec, folder = load_spec("paper-generation")
     settings = [arm.watermark for arm in arms.expand(spec.watermarks, folder).values()]
     marks = [Watermark.from_spec(values, b"benchmark") if values else None for values in settings]
-    rows = [Row(0, mark, 100 * arm + sample) for arm, mark in enumerate(marks) for sample in range(100)]
+    rows = [Row(0, mark, samples * arm + n) for arm, mark in enumerate(marks) for n in range(samples)]
     with _Device() as device:
         start = time.perf_counter()
         decode(_NoModel(), [[5, 6]], rows, Sampling(steps, steps), [2], Room(len(rows)))

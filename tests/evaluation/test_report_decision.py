@@ -67,9 +67,8 @@ def test_the_drawback_names_an_attack_that_hurts_the_choice_alone(demo):
 def test_robustness_leaves_out_the_worst_attack_on_an_arm_that_goes_undetected(sums):
     def discussed(arm):
         stats = sums.summary.stats.copy()
-        stats.loc[
-            (stats.arm == arm) & (stats.attack == "substitute-0.1") & (stats.stat == "tpr"), "value"
-        ] = 0
+        attacked = (stats.arm == arm) & (stats.attack == "substitute-0.1")
+        stats.loc[attacked & (stats.stat == "tpr"), "value"] = 0
         report = replace(sums, summary=replace(sums.summary, stats=stats))
         assert Results(report).worst_attacks[arm] == "substitute-0.1"
         return "After substitute-0.1" in told(report)
