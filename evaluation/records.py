@@ -93,6 +93,8 @@ class ArmScores:
     # Prompt id -> the index of its secret, for every prompt. Give all arms the same, unwatermarked ones too.
     # None if the run has one secret.
     secrets: Mapping[int, int] | None = None
+    # The run's limit on an answer's tokens.
+    most_tokens: float = float("inf")
 
 
 @dataclass(frozen=True)

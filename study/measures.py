@@ -46,7 +46,7 @@ class Measure:
         return f"{self._show(value)} [{self._show(low).rstrip('%')}, {self._show(high).rstrip('%')}]"
 
     def _show(self, value: float) -> str:
-        return "never" if isinf(value) else format(value, self.digits).replace("-", "−")
+        return "not reached" if isinf(value) else format(value, self.digits).replace("-", "−")
 
 
 def bias(run: str) -> Measure:

@@ -45,7 +45,7 @@ def looks(results: Results) -> dict[str, Look]:
 
 
 def key_scheme(results: Results, arm: str) -> str:
-    return (results.report.arms.get(arm) or {}).get("keys", "unknown")
+    return (results.report.arms.get(arm) or {}).get("keys", "other")
 
 
 def _shaded(hue: str, shade: float) -> str:

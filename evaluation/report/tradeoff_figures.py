@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from math import isfinite
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -13,6 +14,8 @@ from evaluation.report.canvas import GUIDE, Canvas, Picture, picture, shortened
 from evaluation.report.frontier import Frontier
 from evaluation.report.results import ByArm
 from evaluation.report.wording import listed, nominal
+
+MARK_RADIUS = 3.5  # points
 
 
 def frontier_figure(canvas: Canvas, frontier: Frontier, name: str) -> Iterator[Picture]:
@@ -102,12 +105,22 @@ def _mark_unbeaten(ax: Axes, frontier: Frontier, heights: ByArm) -> None:
     xs, ys, _ = zip(*points, strict=True)
     ax.step(xs, ys, ":", where="post", color="#111827", linewidth=0.9, zorder=2)
     ax.scatter(xs, ys, s=170, facecolors="none", edgecolors="#111827", zorder=4)
-    taken: list[Bbox] = []
-    for x, y, arm in points:
-        label = ax.annotate(shortened(arm), (x, y), (6, 8), textcoords="offset points", fontsize=8, zorder=5)
+    ax.autoscale_view()  # The labels are placed by the final scales.
+    centres = ax.transData.transform([(frontier.bias[a].value, heights[a].value) for a in frontier.arms])
+    taken = [Bbox([centre, centre]).padded(MARK_RADIUS * ax.figure.dpi / 72) for centre in centres]
+    for x, y, arm in sorted(points, key=lambda point: point[2] != frontier.choice):
+        _label(ax, shortened(arm), (x, y), taken)
+
+
+def _label(ax: Axes, name: str, point: tuple[float, float], taken: list[Bbox]) -> None:
+    """In the first free place around the point. The legend names every arm, so there need be none."""
+    for right, up in ((8, 8), (8, -8), (0, 20), (0, -20), (-8, 8), (-8, -8)):
+        align: dict[str, Any] = {"ha": "right" if right < 0 else "left", "va": "bottom" if up > 0 else "top"}
+        label = ax.annotate(
+            name, point, (right, up), textcoords="offset points", fontsize=8, zorder=5, **align
+        )
         box = label.get_window_extent()
-        # The legend names every arm, so an overlapping label can be dropped.
-        if box.count_overlaps(taken):
-            label.remove()
-        else:
+        if not box.count_overlaps(taken) and box.x0 >= ax.bbox.x0:
             taken.append(box)
+            return
+        label.remove()

@@ -15,14 +15,15 @@ RANGES = {
     r"rouge\w*|empty|truncated|repetition|correct|changed|similarity|meaning_kept": (0.0, 1.0),
     r"meaning": (-1.0, 1.0),
     r"bleu|chrf": (0.0, 100.0),
-    r"length|shared_opening": (0.0, inf),
     r"bertscore_\w+": (-inf, 1.0),
 }
 
 
-def possible(metric: str, values: np.ndarray) -> tuple[float, float]:
+def possible(metric: str, values: np.ndarray, most_tokens: float = inf) -> tuple[float, float]:
     """The least and the most. A user's own metric may have one of our names, so its values must agree."""
-    for name, (least, most) in RANGES.items():
+    # A server's answer, tokenized again, can be longer than the limit.
+    longest = most_tokens if values.max() <= most_tokens else inf
+    for name, (least, most) in (RANGES | {r"length|shared_opening": (0.0, longest)}).items():
         if re.fullmatch(rf"(.+_)?({name})", metric) and least <= values.min() and values.max() <= most + 1e-9:
             return least, most
     return (0.0, 1.0) if np.unique(values).tolist() == [0.0, 1.0] else (-inf, inf)

@@ -91,7 +91,7 @@ def _metric_rows(
             noise = None if repeat is None else ByPrompt.of(repeat, name)
             rows += comparison_rows(name, values, ByPrompt.of(unmarked, name), noise, bootstrap)
         seen = np.r_[values.values, floats(unmarked, name)]
-        yield from within(rows, *possible(name, seen[np.isfinite(seen)]))
+        yield from within(rows, *possible(name, seen[np.isfinite(seen)], arm.most_tokens))
 
 
 def _corpus_rows(arm: ArmScores, bootstrap: Bootstrap) -> Iterator[Row]:

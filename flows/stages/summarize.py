@@ -47,10 +47,8 @@ class _Scores:
         metrics, baseline, floor = self._metrics(arm), self._metrics(BASELINE), self._metrics(FLOOR)
         if metrics is None or baseline is None:
             return None
-        count, prompt_ids = (
-            self.folder.record.spec.secret_count,
-            self.folder.prompts()["prompt_id"].to_pylist(),
-        )
+        record, prompt_ids = self.folder.record, self.folder.prompts()["prompt_id"].to_pylist()
+        count = record.spec.secret_count
         scores = ArmScores(
             arm,
             metrics,
@@ -62,10 +60,11 @@ class _Scores:
             calibration=next((frame for _, frame in self._frames("calibration", arm)), None),
             answers=self._answers(arm),
             secrets={prompt_id: prompt_id % count for prompt_id in prompt_ids} if count > 1 else None,
+            most_tokens=np.inf if record.imported else record.spec.sampling.max_new_tokens,
         )
         unmarked = ArmScores(BASELINE, baseline, self._variety(BASELINE))
         return summarize_arm(
-            scores, unmarked, None if floor is None else ArmScores(FLOOR, floor), self.folder.record.spec.seed
+            scores, unmarked, None if floor is None else ArmScores(FLOOR, floor), record.spec.seed
         )
 
     def _attacks(self, arm: str) -> Iterator[tuple[str, pd.DataFrame]]:

@@ -180,6 +180,16 @@ def test_intervals_stay_within_what_is_possible(metric, least, most):
     assert mean(metric, values - 100).low < -100
 
 
+@pytest.mark.parametrize("metric", ["length", "shared_opening"])
+def test_an_interval_of_tokens_ends_at_the_token_limit(metric):
+    def high(limit):
+        values = frame(**{metric: np.array([[48.0, 48], [48, 47], [20, 30]])})
+        return one(stats(ArmScores("arm", values, most_tokens=limit)), "mean").high
+
+    assert high(48) == 48 < high(np.inf)
+    assert high(47) == high(np.inf)
+
+
 def test_violins_use_all_answers():
     quantiles = summarize_arm(ARM, NONE, None, 0).quantiles.value
     assert (quantiles.min(), quantiles.median(), quantiles.max()) == (-1, 4, 6)
