@@ -22,7 +22,7 @@ class Measure:
     attack: str | None = None
     level: float | None = None
     k: int | None = None
-    # Stands in for the arms that lack this measure.
+    # Stands in for the arms that lack this measure or its interval, as in the report.
     otherwise: "Measure | None" = None
 
     def rows(self) -> pd.DataFrame:
@@ -34,7 +34,9 @@ class Measure:
         if rows.empty:
             raise LookupError(f"The run {self.run} has no rows for {self.label}.")
         rows = rows.set_index("arm")[["value", "low", "high"]]
-        return pd.concat([rows, self.otherwise.rows().drop(rows.index)]) if self.otherwise else rows
+        if self.otherwise is None:
+            return rows
+        return pd.concat([kept := rows.dropna(), self.otherwise.rows().drop(kept.index)])
 
     def text(self, arm: str) -> str:
         rows = self.rows()
