@@ -3,8 +3,8 @@
 from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
-from math import isnan
-from statistics import fmean
+from math import isnan, sqrt
+from statistics import NormalDist, fmean
 from typing import Any, NamedTuple
 
 from evaluation.records import BASELINE, FLOOR, TRAITS
@@ -86,7 +86,20 @@ class Results:
             steady = isnan(shift.low) and shift.n >= MANY_PROMPTS and abs(shift.value) > 1e-9
             if steady and arm in gaps and isnan(gaps[arm].low) and self.secrets == 1:
                 moved.append(arm)
+        if key.stat == "mean":
+            moved = [arm for arm in moved if abs(gaps[arm].value) > self._luck_of_repeats(arm, key.metric)]
         return {arm: gaps[arm] for arm in sorted(moved, key=lambda arm: -abs(gaps[arm].value))}
+
+    def _luck_of_repeats(self, arm: str, metric: str) -> float:
+        """How far chance moves a mean because the arm has fewer different texts than `none`.
+
+        So few texts may lack the rare values, and then their own spread, and the interval, is too small.
+        """
+        distinct, spread = self.get("distinct", "text"), self.get("std", metric).get(BASELINE)
+        if not spread or not {arm, BASELINE} <= distinct.keys():
+            return 0.0
+        ours, theirs = (1 / (distinct[name].value * distinct[arm].n) for name in (arm, BASELINE))
+        return NormalDist().inv_cdf(1 - 0.025 / len(self.marked)) * spread.value * sqrt(max(0, ours - theirs))
 
     def seen(self, stat: str, field: str) -> list[Any]:
         """The values that a field of the key takes for one statistic."""

@@ -131,6 +131,18 @@ def test_pairing_separates_arms_whose_own_intervals_overlap():
     assert "The mean length changes for wordy and steady:" in told(report_of(arms))
 
 
+@pytest.mark.parametrize(("copies", "changed"), [(0, True), (1, False)])
+def test_few_different_texts_that_lack_a_rare_length_are_no_change(copies, changed):
+    """12 texts often lack a length that 1 in 10 has, and 240 texts never do."""
+    none, marked = realistic_arm("none"), realistic_arm("marked", copies=copies)
+    lengths = np.where(np.random.default_rng(0).random(240) < 0.1, 10.0, 24.0)
+    arms = [
+        replace(arm, metrics=arm.metrics.assign(length=length))
+        for arm, length in ((none, lengths), (marked, 24.0))
+    ]
+    assert ("The mean length changes for marked:" in told(report_of(arms))) == changed
+
+
 @pytest.mark.parametrize(
     ("more", "setting", "present"), [(True, "data.limit", 12), (False, "sampling.samples", 20)]
 )
