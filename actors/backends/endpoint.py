@@ -1,6 +1,7 @@
 """Answers from an OpenAI-compatible server."""
 
 import json
+import threading
 import time
 from collections.abc import Sequence
 from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
@@ -57,10 +58,20 @@ class EndpointBackend:
         return {"device": "server", "dtype": "", "path": path, "fallback": "", "lacks": lacks}
 
     def answer(self, orders: Sequence[Order]) -> list[list[Reply]]:
-        threads = ThreadPoolExecutor(self.server.concurrency)
+        threads, failed = ThreadPoolExecutor(self.server.concurrency), threading.Event()
+
+        def collect(order: Order, seeds: list[int]) -> None:
+            # A thread that fails would otherwise send the next request before this one can cancel it.
+            try:
+                if not failed.is_set():
+                    self._collect(order, seeds)
+            except Exception:
+                failed.set()
+                raise
+
         try:
             asked = [
-                threads.submit(self._collect, order, order.seeds[start : start + MOST_CHOICES])
+                threads.submit(collect, order, order.seeds[start : start + MOST_CHOICES])
                 for order in orders
                 for start in range(0, len(order.seeds), MOST_CHOICES)
             ]

@@ -1,5 +1,6 @@
 """The endpoint back end against a stub server that fails in the ways that real ones do."""
 
+import concurrent.futures
 import math
 
 import pytest
@@ -7,6 +8,7 @@ from stub_server import draw, serving
 from table_models import sentencepiece_tokenizer
 from tiny_models import make_tokenizer
 
+from actors.backends import endpoint
 from actors.backends.choices import read_choice
 from actors.backends.endpoint import EndpointBackend, Server
 from actors.backends.interface import Order
@@ -83,6 +85,14 @@ def test_after_an_outage_only_the_missing_answers_are_asked_for(stub):
         ids_of(client)
     assert ids_of(client) == EXPECTED
     assert [(sent["seed"], sent["n"]) for sent in stub.requests] == [(100, 16), (116, 4), (116, 4)]
+
+
+def test_no_request_follows_a_refusal_even_if_the_caller_is_slow_to_cancel(stub, monkeypatch):
+    monkeypatch.setattr(endpoint, "wait", lambda asked, return_when: concurrent.futures.wait(asked))
+    stub.faults = [401]
+    with pytest.raises(InputError, match="401"):
+        ids_of(backend(stub, concurrency=1))
+    assert len(stub.requests) == 1
 
 
 @pytest.mark.parametrize("status", [400, 401, 404])
