@@ -6,7 +6,7 @@ class InputError(ValueError):
 
 
 class UnavailableError(InputError):
-    """A hub or a server is busy or out of reach. A worker's job is retried, and a command exits with 1.
+    """A hub, a server or Ray is busy or out of reach. A worker's job is retried, and a command exits with 1.
 
     It is an InputError so that whatever can do without a model, as stored scores can, still does.
     """

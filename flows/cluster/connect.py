@@ -14,13 +14,14 @@ from unittest import mock
 
 from actors.models.allowance import memory_limit, usable_cpus
 from flows.cluster.watchdog import watchdog
-from wmcore.errors import InputError
+from wmcore.errors import InputError, UnavailableError
 
 Environment = Mapping[str, str | None]  # None: not set
 
 LOOPBACK_ONLY = {"RAY_ENABLE_WINDOWS_OR_OSX_CLUSTER": "0", "RAY_USAGE_STATS_ENABLED": "0"}
 _PROXY_VARIABLES = ("http_proxy", "HTTP_PROXY", "no_proxy", "NO_PROXY")
 _HUB_VARIABLES = ("HF_ENDPOINT", "HF_HUB_OFFLINE")
+_STARTS = 3
 _OBJECT_STORE_BYTES = 2**28  # Rows go through files, not through Ray.
 # A socket's path has at most 103 bytes on macOS and 107 on Linux, and Ray adds up to 75 to its folder's.
 _LONGEST_TEMP_FOLDER = 28
@@ -64,14 +65,12 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
             stack.enter_context(mock.patch.object(ray._private.ray_constants, name, value))
         stack.enter_context(_environment(LOOPBACK_ONLY if private else {}))
         temp_folder = stack.enter_context(_short_temp_folder()) if private else {}
-        marks = stack.enter_context(watchdog()) if private else {}
-        if not running:
-            stack.callback(ray.shutdown)
         if private:
-            with _environment({**stack.enter_context(closed_proxy()), **marks, **temp_folder}):
-                options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
-                ray.init("local", **options | private_resources() | private_options)
+            options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
+            variables = {**stack.enter_context(closed_proxy()), **temp_folder}
+            stack.enter_context(_start_private(options | private_resources() | private_options, variables))
         elif not running:
+            stack.callback(ray.shutdown)
             try:
                 ray.init(address, **options)
             except (ConnectionError, ValueError, ray.exceptions.AuthenticationError) as error:
@@ -79,6 +78,30 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
         _joined.append(Cluster(private, environment))
         stack.callback(_joined.clear)
         yield _joined[0]
+
+
+def _start_private(options: dict[str, Any], variables: Environment) -> contextlib.ExitStack:
+    """Returns what stops it again.
+
+    Ray gives its agent a fixed 15 seconds to start, which a busy machine or a slow file system can miss.
+    """
+    import ray
+
+    for _ in range(_STARTS):
+        with contextlib.ExitStack() as started:
+            marks = started.enter_context(watchdog())
+            started.callback(ray.shutdown)
+            try:
+                with _environment({**variables, **marks}):
+                    ray.init("local", **options)
+                return started.pop_all()
+            except Exception as error:  # Ray raises no narrower kind.
+                if "timed out during startup" not in str(error):
+                    raise
+    raise UnavailableError(
+        f"Ray timed out {_STARTS} times while starting; the machine may be too busy. "
+        f"Its logs are in {variables['RAY_TMPDIR']}/ray."
+    )
 
 
 def private_resources() -> dict[str, Any]:
