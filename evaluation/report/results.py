@@ -4,12 +4,14 @@ from collections import defaultdict
 from collections.abc import Iterable
 from functools import cached_property
 from math import isnan, sqrt
-from statistics import NormalDist, fmean
+from statistics import fmean
 from typing import Any, NamedTuple
+
+from scipy import special
 
 from evaluation.records import BASELINE, FLOOR, TRAITS
 from evaluation.report.inputs import Report
-from evaluation.statistics.intervals import Estimate
+from evaluation.statistics.intervals import TAIL, Estimate
 
 ByArm = dict[str, Estimate]
 MANY_PROMPTS = 10
@@ -99,7 +101,7 @@ class Results:
         if not spread or not {arm, BASELINE} <= distinct.keys():
             return 0.0
         ours, theirs = (1 / (distinct[name].value * distinct[arm].n) for name in (arm, BASELINE))
-        return NormalDist().inv_cdf(1 - 0.025 / len(self.marked)) * spread.value * sqrt(max(0, ours - theirs))
+        return special.ndtri(1 - TAIL / len(self.marked)) * spread.value * sqrt(max(0, ours - theirs))
 
     def seen(self, stat: str, field: str) -> list[Any]:
         """The values that a field of the key takes for one statistic."""
