@@ -64,10 +64,9 @@ def connect(address: str | None = None, **private_options: Any) -> Iterator[Clus
         for name, value in settings.items():
             stack.enter_context(mock.patch.object(ray._private.ray_constants, name, value))
         stack.enter_context(_environment(LOOPBACK_ONLY if private else {}))
-        temp_folder = stack.enter_context(_short_temp_folder()) if private else {}
         if private:
             options |= {"include_dashboard": False, "object_store_memory": _OBJECT_STORE_BYTES}
-            variables = {**stack.enter_context(closed_proxy()), **temp_folder}
+            variables = {**stack.enter_context(_short_temp_folder()), **stack.enter_context(closed_proxy())}
             stack.enter_context(_start_private(options | private_resources() | private_options, variables))
         elif not running:
             stack.callback(ray.shutdown)
@@ -98,9 +97,9 @@ def _start_private(options: dict[str, Any], variables: Environment) -> contextli
             except Exception as error:  # Ray raises no narrower kind.
                 if "timed out during startup" not in str(error):
                     raise
+    logs = Path(variables["RAY_TMPDIR"] or "", "ray").resolve()  # A short link to it is about to go.
     raise UnavailableError(
-        f"Ray timed out {_STARTS} times while starting; the machine may be too busy. "
-        f"Its logs are in {variables['RAY_TMPDIR']}/ray."
+        f"Ray timed out {_STARTS} times while starting; the machine may be too busy. Its logs are in {logs}."
     )
 
 
